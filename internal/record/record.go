@@ -1,0 +1,74 @@
+package record
+
+import "time"
+
+// Kind says what a record means. The values are stored.
+type Kind uint8
+
+const (
+	// Prepare is a subordinate's yes vote: Txn, Label, Enlistment and Branches.
+	Prepare Kind = 1
+	// Commit is a decision to commit: Txn, Label, Branches, and at a coordinator
+	// Subordinates, Key and Request, at a subordinate Enlistment. It replaces
+	// the transaction's Prepare record.
+	Commit Kind = 2
+	// End says that the transaction needs nothing more: Txn and Committed. With
+	// Committed, the outcome enters the window, with the key of its Commit
+	// record if it has one. A one-phase commit writes End alone.
+	End Kind = 3
+	// Heuristic adds Damage to the report on Txn, whose decision is Committed.
+	// The report is independent of the records above, and stays until Forget.
+	Heuristic Kind = 4
+	// Forget clears the report on Txn, and nothing else.
+	Forget Kind = 5
+)
+
+// Record is one entry of the journal. Its slices are not changed once it has
+// been appended.
+type Record struct {
+	Kind Kind
+	Txn  string
+	// Time is when it was appended, to the microsecond.
+	Time  time.Time
+	Label string
+	// Enlistment is the qualifier under which this node joined the transaction.
+	Enlistment   string
+	Branches     []Branch
+	Subordinates []Subordinate
+	// Key is the digest of the idempotency key, or zero. Request is the digest
+	// of the operations that came with it.
+	Key, Request Digest
+	Committed    bool
+	Damage       []Damage
+}
+
+// Digest is a truncated SHA-256.
+type Digest [16]byte
+
+// Branch is a prepared branch of this node.
+type Branch struct {
+	Resource string
+	// Qualifier is the branch part of its XID.
+	Qualifier string
+	// Server and Evidence are the adapter's receipt.
+	Server, Evidence string
+}
+
+// Subordinate is another node that voted yes.
+type Subordinate struct {
+	Name       string
+	Enlistment string
+	// Resources names its prepared branches, for people.
+	Resources []string
+}
+
+// Damage is a branch that ended against the decision. A report holds one for
+// each Qualifier. Nodes also send it to each other.
+type Damage struct {
+	// Resource is a local name, or node/name.
+	Resource  string `json:"resource"`
+	Qualifier string `json:"qualifier"`
+	// Ended is "committed", "rolled_back", "mixed" or "unknown".
+	Ended  string `json:"ended"`
+	Detail string `json:"detail,omitempty"`
+}
