@@ -1,0 +1,114 @@
+package testenv
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"os"
+	"os/exec"
+	"strconv"
+	"sync"
+	"time"
+
+	dockercontainer "github.com/moby/moby/api/types/container"
+	"github.com/moby/moby/api/types/network"
+	"github.com/testcontainers/testcontainers-go"
+)
+
+// dockerEngine says why containers cannot be used, or nil if they can.
+var dockerEngine = sync.OnceValue(func() error {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	if _, err := output(exec.CommandContext(ctx, "docker", "version")); err != nil {
+		return err
+	}
+	return os.Setenv("TESTCONTAINERS_RYUK_DISABLED", "true") // See Watchdog.
+})
+
+// container runs a server under Docker.
+type container struct {
+	testcontainers.Container
+	dismiss func()
+}
+
+type quiet struct{}
+
+func (quiet) Printf(string, ...any) {}
+
+func newContainer(k *kind, port int, settings []string) (runner, error) {
+	image, err := k.chooseImage()
+	if err != nil {
+		return nil, err
+	}
+	name := "tmd-test-" + k.name + "-" + rand.Text()[:12]
+	dismiss, err := Watchdog(`docker rm --force --volumes "$1" || { sleep 5; docker rm --force --volumes "$1"; }`, name)
+	if err != nil {
+		return nil, err
+	}
+	dataDir := imageDataDir
+	if image == k.image {
+		dataDir = ""
+	}
+	exposed := fmt.Sprintf("%d/tcp", k.port)
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	c, err := testcontainers.GenericContainer(ctx, testcontainers.GenericContainerRequest{
+		Logger: quiet{},
+		ContainerRequest: testcontainers.ContainerRequest{
+			Name:         name,
+			Image:        image,
+			Env:          k.env,
+			Cmd:          k.args("0.0.0.0", k.port, dataDir, settings),
+			ExposedPorts: []string{exposed},
+			HostConfigModifier: func(host *dockercontainer.HostConfig) {
+				// A port of Docker's choosing would change at each restart.
+				host.PortBindings = network.PortMap{network.MustParsePort(exposed): {
+					{HostIP: netip.MustParseAddr("127.0.0.1"), HostPort: strconv.Itoa(port)},
+				}}
+			},
+		},
+	})
+	if err != nil {
+		defer dismiss()
+		return nil, errors.Join(err, testcontainers.TerminateContainer(c))
+	}
+	return &container{c, dismiss}, nil
+}
+
+func (c *container) start(ctx context.Context) error { return c.Start(ctx) }
+
+func (c *container) kill(ctx context.Context) error {
+	if _, err := output(exec.CommandContext(ctx, "docker", "kill", c.GetContainerID())); err != nil {
+		return err
+	}
+	_, err := output(exec.CommandContext(ctx, "docker", "wait", c.GetContainerID()))
+	return err
+}
+
+func (c *container) running(ctx context.Context) bool {
+	state, err := c.State(ctx)
+	return err == nil && state.Running
+}
+
+func (c *container) logs(ctx context.Context) string {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	r, err := c.Logs(ctx)
+	if err != nil {
+		return err.Error()
+	}
+	defer func() { _ = r.Close() }()
+	log, _ := io.ReadAll(r) // Part of a log is better than none.
+	return string(log)
+}
+
+func (c *container) remove(ctx context.Context) error {
+	if err := c.Terminate(ctx, testcontainers.StopTimeout(0)); err != nil {
+		return err
+	}
+	c.dismiss()
+	return nil
+}
