@@ -113,8 +113,11 @@ func initdb(binary, dir string) error {
 	cmd := serverCommand(dir, filepath.Join(filepath.Dir(binary), "initdb"), "--pgdata", dir, "--username=postgres",
 		"--pwfile", password, "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C", "--no-sync")
 	cmd.Env = append(os.Environ(), "TZ=UTC")
-	_, err := output(cmd)
-	return err
+	if _, err := output(cmd); err != nil {
+		return err
+	}
+	// In a container, clients come from the gateway of its network.
+	return os.WriteFile(filepath.Join(dir, "pg_hba.conf"), []byte("host all all samenet scram-sha-256\n"), 0o600)
 }
 
 func execSQL(ctx context.Context, driver, url, statement string) error {

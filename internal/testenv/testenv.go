@@ -129,7 +129,8 @@ func (s *Server) start(ctx context.Context) error {
 			return nil
 		}
 		if ctx.Err() != nil || !s.runner.running(ctx) {
-			return fmt.Errorf("the server does not answer: %w; its log:\n%s", err, s.runner.logs(context.WithoutCancel(ctx)))
+			log := s.runner.logs(context.WithoutCancel(ctx))
+			return fmt.Errorf("the server does not answer: %w; its log ends:\n%s", err, log[max(0, len(log)-2000):])
 		}
 		time.Sleep(50 * time.Millisecond)
 	}
