@@ -1,3 +1,15 @@
+// Package record defines a journal's records, their encoding, and the State that
+// they add up to. It does no I/O and reads no clock, so every kind of journal,
+// and the simulator, share it.
+//
+// A journal stores entries: records, incarnations, and the parts of a snapshot.
+// Loading a snapshot's entries into an empty State, and then the entries stored
+// after it, gives the State that wrote them. docs/formats.md has the layouts.
+//
+// A committed outcome never leaves a State without raising its horizon, and a
+// snapshot holds both, so forgetting cannot turn a commit into an abort.
+//
+// A State has one lock, and calls nothing outside this package while holding it.
 package record
 
 import "time"
