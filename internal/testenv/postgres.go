@@ -36,13 +36,11 @@ func SecondPostgres(t testing.TB) *Server {
 	return shared(t, postgres, "second postgres")
 }
 
-const postgresPassword = "tmd-test-password"
-
 var postgres = &kind{
 	name:    "postgres",
 	install: "install PostgreSQL (apt-get install postgresql, or brew install postgresql)",
 	image:   "postgres:15",
-	env:     map[string]string{"POSTGRES_PASSWORD": postgresPassword},
+	env:     map[string]string{"POSTGRES_PASSWORD": Password},
 	port:    5432,
 	quit:    syscall.SIGQUIT,
 
@@ -65,7 +63,7 @@ var postgres = &kind{
 		return args
 	},
 	url: func(addr string) string {
-		return "postgres://postgres:" + postgresPassword + "@" + addr + "/postgres?sslmode=disable"
+		return "postgres://postgres:" + Password + "@" + addr + "/postgres?sslmode=disable"
 	},
 	ping: func(ctx context.Context, url string) error { return execSQL(ctx, "postgres", url, "select 1") },
 	newDatabase: func(ctx context.Context, server, name string) (string, error) {
@@ -104,7 +102,7 @@ func locatePostgres() (installation, error) {
 
 func initdb(binary, dir string) error {
 	password := filepath.Join(filepath.Dir(dir), "password")
-	if err := os.WriteFile(password, []byte(postgresPassword), 0o600); err != nil {
+	if err := os.WriteFile(password, []byte(Password), 0o600); err != nil {
 		return err
 	}
 	if err := handOver(password); err != nil {

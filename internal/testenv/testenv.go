@@ -29,6 +29,9 @@ import (
 // patience bounds every wait. It is only reached when something is broken.
 const patience = 2 * time.Minute
 
+// Password is in the URL of every server that has one, so a test can look for it in logs.
+const Password = "tmd-test-password"
+
 // kind describes one sort of server.
 type kind struct {
 	name    string
