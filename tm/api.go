@@ -1,0 +1,191 @@
+package tm
+
+import (
+	"context"
+	"encoding/json"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/tmd-project/tmd/internal/record"
+	"github.com/tmd-project/tmd/tm/internal/protocol"
+	"github.com/tmd-project/tmd/xa"
+)
+
+// Config is what a Manager is made of. The caller closes the journal, the bus
+// and the resources, after Shutdown.
+type Config struct {
+	Journal Journal
+	// Bus may be nil on a node that has no peers.
+	Bus       Bus
+	Resources map[string]Resource
+	// ScanInterval is how often resources are searched for stray prepared
+	// branches. The default is 5 seconds.
+	ScanInterval time.Duration
+	// MaxTransactions bounds the transactions that are open, unfinished or
+	// reported as heuristic. The default is 50,000.
+	MaxTransactions int
+	// Logger may be nil.
+	Logger hclog.Logger
+}
+
+// Resource is a resource under a Manager.
+type Resource struct {
+	xa.Resource
+	// Remote lets other nodes send operations to it.
+	Remote bool
+}
+
+// Journal is a node's durable memory, as package journal provides it. Its
+// methods name internal types: it is not for other modules to implement.
+type Journal interface {
+	// State returns the sum of all records appended so far, durable or not.
+	State() *record.State
+	// Append adds a record that a crash may lose. It never waits for the disk.
+	Append(r record.Record)
+	// Force adds a record without waiting. Later, on another goroutine, it calls
+	// done: with nil once this record and all before it are durable, or with an
+	// error if they may or may not be.
+	Force(r record.Record, done func(error))
+	// Err returns the failure after which the journal takes no more records.
+	Err() error
+}
+
+// Bus carries messages between nodes, as package natsbus does. It may lose,
+// repeat, delay and reorder them. Addresses and references are short strings of
+// a-z, 0-9 and '-'.
+type Bus interface {
+	// Listen claims an address, and fails if a live node holds it. From then on
+	// it passes each message to receive, and the destination and reference of
+	// each sent message that found nobody listening to bounce. Neither blocks.
+	Listen(ctx context.Context, address string, receive func(msg []byte), bounce func(to, ref string)) error
+	// Send queues a message without waiting for the network. After an error the
+	// message is certainly not delivered.
+	Send(to, ref string, msg []byte) error
+	// Flush waits until the messages sent so far have left this process.
+	Flush(ctx context.Context) error
+}
+
+// Options are the terms of a new transaction.
+type Options struct {
+	// Timeout is how long it may stay undecided: 30 seconds by default, an hour at most.
+	Timeout   time.Duration
+	Isolation xa.Isolation
+	ReadOnly  bool
+	// Label is for people, and at most 256 bytes.
+	Label string
+	// IdempotencyKey, if set, lets at most one transaction with this key commit
+	// on this node within the journal's window. It is at most 1,024 bytes.
+	IdempotencyKey string
+}
+
+// Op is one operation.
+type Op struct {
+	// Resource is a local name, or node/name.
+	Resource string
+	// Body is the JSON object that the adapter receives.
+	Body json.RawMessage
+}
+
+// Outcome is what became of a transaction.
+type Outcome string
+
+// The outcomes.
+const (
+	Undecided Outcome = "undecided"
+	Committed Outcome = "committed"
+	Aborted   Outcome = "aborted"
+	Unknown   Outcome = "unknown"
+)
+
+// Result is the answer to a call that succeeded.
+type Result struct {
+	ID      string
+	Outcome Outcome
+	// Results has one entry for each operation that the call ran.
+	Results []json.RawMessage
+	// Pending names the branches that have yet to commit.
+	Pending []string
+	// Heuristic names the branches that ended against the decision.
+	Heuristic []string
+	// Replayed says that an earlier transaction with the same idempotency key
+	// committed, and that nothing was run.
+	Replayed bool
+}
+
+// The classes of failure that the manager adds to those of package xa.
+const (
+	VoteNo         xa.Code = protocol.CodeVoteNo  // a branch or a node refused to prepare
+	AbortRequested xa.Code = "aborted"            // someone called Abort
+	InProgress     xa.Code = "in_progress"        // too late for this call, too early for the outcome
+	OutcomeUnknown xa.Code = protocol.CodeUnknown // this node cannot know the outcome
+	Finished       xa.Code = "finished"           // the transaction has committed
+	NotFound       xa.Code = "not_found"          // no such transaction ID or report
+	KeyReused      xa.Code = "key_reused"         // the idempotency key was used with other operations
+)
+
+// Error is the type of every error that a Manager's calls on transactions return.
+type Error struct {
+	Code    xa.Code
+	Message string
+	// Retryable says that nothing was or will be committed, and that the same
+	// work is worth starting anew.
+	Retryable bool
+	// Resource and SQLState are set where they apply.
+	Resource, SQLState string
+	// Op is the index of the operation that failed in this call, or -1.
+	Op int
+	// ID and Outcome are empty if no transaction was started or named.
+	ID      string
+	Outcome Outcome
+	// Heuristic names the branches that ended against the decision.
+	Heuristic []string
+}
+
+func (e *Error) Error() string { return e.Message }
+
+// Status is what a node knows of a transaction.
+type Status struct {
+	ID      string
+	Outcome Outcome
+	// State is progress, for people: active, preparing, prepared, committing,
+	// aborting, done or stranger.
+	State string
+	// Role is this node's: "coordinator", "subordinate", or empty if it has none.
+	Role    string
+	Label   string
+	Started time.Time
+	// Branches has this node's branches, and at the coordinator those of other nodes.
+	Branches []BranchStatus
+	// WaitingFor says, for people, what must happen next.
+	WaitingFor []string
+	// Heuristic names the branches that ended against the decision.
+	Heuristic []string
+	// Cause says why it was aborted, or why its outcome is unknown.
+	Cause string
+}
+
+// BranchStatus is what a node knows of a branch.
+type BranchStatus struct {
+	// Resource is a local name, node/name, or node/* before that node has voted.
+	Resource string
+	// XID is empty for a branch of another node.
+	XID string
+	// State is for people: active, preparing, prepared, read_only, committing,
+	// aborting, committed, aborted, unverified, unknown or heuristic.
+	State string
+	// Detail is the last error, or what a heuristic outcome was.
+	Detail string
+}
+
+// Filter selects a page of transactions, oldest first.
+type Filter struct {
+	// InDoubt keeps only what is prepared, still being finished, heuristic or a stranger.
+	InDoubt bool
+	// OlderThan keeps only what was started at least this long ago.
+	OlderThan time.Duration
+	// After is the last ID of the page before.
+	After string
+	// Limit is the size of the page; 0 is all.
+	Limit int
+}

@@ -1,0 +1,196 @@
+package tm
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/tmd-project/tmd/tm/internal/protocol"
+	"github.com/tmd-project/tmd/xa"
+)
+
+const (
+	// callTimeout bounds one attempt to finish or list branches, so that a frozen
+	// connection is given up for a new one.
+	callTimeout = 10 * time.Second
+	// maxRetries is how many repeated phase-two calls a resource gets at once.
+	maxRetries = 4
+)
+
+// errTooLate says that a transaction was aborted while an operation waited.
+var errTooLate = errors.New("the transaction has ended")
+
+// branch is a branch that has not voted yes, with the adapter's handle on it.
+type branch struct {
+	*protocol.Branch
+	resource *resource
+
+	mu     sync.Mutex
+	handle xa.Branch // nil until it is begun
+	// closed says that it failed or ended, and must never run or begin again.
+	closed bool
+	wrote  bool
+	// asked says that Prepare was called, so the store may hold the branch.
+	asked bool
+}
+
+// branchIn returns t's branch in a resource, and enlists it at first use. It
+// returns nil if t was aborted.
+func (m *Manager) branchIn(t *txn, r *resource) *branch {
+	m.mu.Lock()
+	defer m.unlock()
+	for _, b := range t.branches {
+		if b.resource == r {
+			return b
+		}
+	}
+	enlisted := m.node.Enlist(t.Txn, r.name)
+	if enlisted == nil {
+		return nil
+	}
+	b := &branch{Branch: enlisted, resource: r}
+	t.branches = append(t.branches, b)
+	return b
+}
+
+// execLocal runs one operation in a resource of this node.
+func (m *Manager) execLocal(t *txn, r *resource, op json.RawMessage) (json.RawMessage, error) {
+	b := m.branchIn(t, r)
+	if b == nil {
+		return nil, errTooLate
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.closed || t.work.Err() != nil {
+		return nil, errTooLate
+	}
+	result, err := b.exec(t, op)
+	if err != nil {
+		b.closed = true
+		// Abort before the next operation gets its turn, so that this is the cause.
+		cause := protocol.CauseOf(err, r.name, xa.OpFailed)
+		m.step(func() { m.doom(t, cause) })
+		return nil, err
+	}
+	if !b.wrote && b.handle.Wrote() {
+		b.wrote = true
+		m.step(func() { m.node.Wrote(t.Txn, b.Branch) })
+	}
+	return result, nil
+}
+
+func (b *branch) exec(t *txn, op json.RawMessage) (json.RawMessage, error) {
+	if b.handle == nil {
+		handle, err := b.resource.Begin(t.work, b.XID, xa.Options{
+			Isolation: t.Terms.Isolation, ReadOnly: t.Terms.ReadOnly, Started: t.Name.Started(), Deadline: t.deadline,
+		})
+		if err != nil {
+			return nil, err
+		}
+		b.handle = handle
+	}
+	return b.handle.Exec(t.work, op)
+}
+
+// callBranch starts a call on a branch that has not voted yes. It waits its turn
+// behind a running operation, which an abort has cancelled.
+func (m *Manager) callBranch(t *txn, a protocol.Action) {
+	for _, b := range t.branches {
+		if b.Branch != a.Branch {
+			continue
+		}
+		m.spawn(func() {
+			b.mu.Lock()
+			defer b.mu.Unlock()
+			b.closed = true
+			switch a.Kind {
+			case protocol.ActPrepare:
+				b.asked = true
+				vote, receipt, err := b.handle.Prepare(t.votes)
+				m.step(func() { m.node.Voted(t.Txn, b.Branch, vote, receipt, err) })
+			case protocol.ActOnePhase:
+				// Cutting it short makes the outcome unknown, so it gets time past the deadline.
+				ctx, cancel := context.WithDeadline(m.ctx, t.deadline.Add(callTimeout))
+				defer cancel()
+				err := b.handle.Commit(ctx)
+				m.step(func() { m.node.CommittedOnePhase(t.Txn, b.Branch, err) })
+			default:
+				suspect := m.release(b, a.Kind == protocol.ActRelease)
+				m.step(func() { m.node.Released(t.Txn, b.Branch) })
+				if suspect {
+					b.resource.scanSoon()
+				}
+			}
+		})
+	}
+}
+
+// release ends a branch that is not prepared, and reports whether the store may
+// still hold it.
+func (m *Manager) release(b *branch, committed bool) (suspect bool) {
+	if b.handle == nil {
+		return false
+	}
+	end := b.handle.Rollback
+	if committed {
+		end = b.handle.Commit
+	}
+	ctx, cancel := context.WithTimeout(m.ctx, callTimeout)
+	defer cancel()
+	err := end(ctx)
+	if err != nil {
+		m.log.Debug("a branch did not end cleanly", "id", b.XID.Transaction, "resource", b.Resource, "error", err)
+	}
+	return b.asked && (err != nil || !committed)
+}
+
+// callResource makes one phase-two call, and reports its result.
+func (m *Manager) callResource(a protocol.Action) {
+	b := a.Branch
+	err := m.phaseTwo(a)
+	if err == nil && a.Kind == protocol.ActCommit {
+		m.crashMidCommit(b.XID.Transaction)
+	}
+	var news bool
+	m.step(func() {
+		if a.Kind == protocol.ActForget {
+			m.node.Released(a.Txn, b)
+			return
+		}
+		before := b.Detail
+		m.node.Finished(a.Txn, b, err)
+		news = b.Step == protocol.Retrying && before == ""
+	})
+	if news {
+		m.log.Warn("a branch cannot be finished yet; retrying", "id", b.XID.Transaction, "resource", b.Resource, "error", err)
+	}
+}
+
+func (m *Manager) phaseTwo(a protocol.Action) error {
+	b := a.Branch
+	r := m.resources[b.Resource]
+	if r == nil {
+		return fmt.Errorf("resource %q is no longer in the configuration; put it back under that name", b.Resource)
+	}
+	if a.Again {
+		select {
+		case r.retries <- struct{}{}:
+			defer func() { <-r.retries }()
+		case <-m.ctx.Done():
+			return m.ctx.Err()
+		}
+	}
+	ctx, cancel := context.WithTimeout(m.ctx, callTimeout)
+	defer cancel()
+	switch a.Kind {
+	case protocol.ActCommit:
+		return r.Commit(ctx, b.XID, b.Receipt)
+	case protocol.ActRollback:
+		return r.Rollback(ctx, b.XID, b.Receipt)
+	default:
+		return r.Forget(ctx, b.XID)
+	}
+}

@@ -1,0 +1,110 @@
+package protocol
+
+import (
+	"slices"
+
+	"github.com/tmd-project/tmd/internal/record"
+	"github.com/tmd-project/tmd/internal/txid"
+	"github.com/tmd-project/tmd/xa"
+)
+
+// restore takes up a transaction that has a record and no end:
+//
+//	prepare   ask the coordinator until it answers
+//	commit    tell every branch and subordinate again
+//
+// A prepared branch with neither record is left to the scan.
+func (n *Node) restore(r record.Record) {
+	name, _ := txid.Parse(r.Txn) // only IDs that parse are ever made live
+	role := Coordinator
+	if r.Enlistment != "" {
+		role = Subordinate
+	}
+	t := n.add(r.Txn, name, role, Prepared)
+	t.Terms.Label, t.Enlistment, t.Key, t.Request, t.logged = r.Label, r.Enlistment, r.Key, r.Request, true
+	for _, b := range r.Branches {
+		t.Branches = append(t.Branches, &Branch{
+			Resource: b.Resource,
+			XID:      xa.XID{Transaction: r.Txn, Branch: b.Qualifier},
+			Receipt:  xa.Receipt{Server: b.Server, Evidence: b.Evidence},
+			Step:     Ready,
+			told:     true,
+		})
+	}
+	for _, s := range r.Subordinates {
+		t.Peers = append(t.Peers, &Peer{Name: s.Name, Enlistment: s.Enlistment, Step: Ready, Resources: s.Resources, Pending: s.Resources})
+	}
+	if r.Kind == record.Commit {
+		n.finish(t, Committing, Committed, nil)
+	} else {
+		n.tickSubordinate(t)
+	}
+}
+
+// Scan is one listing of one resource's prepared branches.
+type Scan struct {
+	// committed has the transactions that committed and ended while the listing
+	// was made. It may show their branches, which are not strays.
+	committed map[string]bool
+}
+
+// BeginScan must be called before the resource is asked for its list.
+func (n *Node) BeginScan() *Scan {
+	s := &Scan{committed: map[string]bool{}}
+	n.scans = append(n.scans, s)
+	return s
+}
+
+// EndScan rolls back the strays among the branches that a resource holds, and
+// returns those that are neither strays nor live here:
+//
+//	owner not this journal's                   returned
+//	live, or committed during the scan         left alone
+//	prepared, though its transaction committed returned: not the work that was voted on
+//	otherwise                                  rolled back: no commit can be owed to it
+func (n *Node) EndScan(s *Scan, resource string, held []xa.Held) (others []xa.XID) {
+	n.scans = slices.DeleteFunc(n.scans, func(other *Scan) bool { return other == s })
+	for _, h := range held {
+		id := h.XID.Transaction
+		name, err := txid.Parse(id)
+		owner, ok := txid.Owner(h.XID.Branch)
+		switch t := n.txns[id]; {
+		case err != nil || !ok || !n.journal.Knows(owner):
+			others = append(others, h.XID)
+		case s.committed[id], t != nil && t.State != Aborting:
+		case !h.ReadOnly && n.Outcome(id) == Committed:
+			others = append(others, h.XID)
+		case t == nil:
+			n.sweep(n.sweeper(id, name, h.ReadOnly), resource, h.XID)
+		default:
+			n.sweep(t, resource, h.XID)
+		}
+	}
+	return others
+}
+
+// sweeper makes a transaction live again in order to roll back its strays.
+func (n *Node) sweeper(id string, name txid.ID, readOnly bool) *Txn {
+	outcome := n.Outcome(id)
+	if outcome == Unknown && !readOnly && n.issued(name) && n.journal.Covers(name) {
+		// A prepared writer rules out a one-phase commit.
+		outcome = Aborted
+	}
+	t := n.add(id, name, Sweeper, Aborting)
+	cause := unavailable("node " + n.journal.Node() + " found a prepared branch for which no commit was decided")
+	n.settle(t, outcome, &cause)
+	return t
+}
+
+// sweep rolls back a stray, unless that is under way.
+func (n *Node) sweep(t *Txn, resource string, xid xa.XID) {
+	i := slices.IndexFunc(t.Branches, func(b *Branch) bool { return b.XID == xid })
+	if i < 0 {
+		i = len(t.Branches)
+		t.Branches = append(t.Branches, &Branch{Resource: resource, XID: xid, Step: Ended})
+	}
+	if b := t.Branches[i]; b.Step.Over() {
+		b.Step = Ready
+		n.finishBranch(t, b)
+	}
+}

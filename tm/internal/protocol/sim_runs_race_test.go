@@ -1,0 +1,6 @@
+//go:build race
+
+package protocol
+
+// The simulator has one goroutine, so the race detector only slows it.
+const defaultRuns = 300

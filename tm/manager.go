@@ -1,0 +1,228 @@
+// Package tm is the transaction manager: it issues IDs, enlists branches, keeps
+// deadlines, and runs two-phase commit and recovery. It knows no adapter, no SQL
+// and no HTTP. Most programs use it through package sidecar.
+//
+// Every decision is made by the state machine in internal/protocol; this package
+// feeds it events and carries out its actions.
+//
+// One mutex guards the state machine and all that the Manager keeps beside it.
+// It is never held across I/O, and is released through unlock, which carries out
+// what the events asked for. Each branch has a mutex of its own, held across
+// calls on the adapter and never taken under the Manager's.
+package tm
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/tmd-project/tmd/internal/fifo"
+	"github.com/tmd-project/tmd/internal/record"
+	"github.com/tmd-project/tmd/internal/txid"
+	"github.com/tmd-project/tmd/tm/internal/protocol"
+	"github.com/tmd-project/tmd/xa"
+)
+
+const (
+	defaultScanInterval    = 5 * time.Second
+	defaultMaxTransactions = 50_000
+	// maxDetails is how many ended transactions keep their branches and cause.
+	// Outcomes alone are kept for longer.
+	maxDetails = 10_000
+)
+
+// Manager is one node's transaction manager. It is safe for concurrent use.
+type Manager struct {
+	journal   Journal
+	state     *record.State
+	name      string
+	self      txid.Origin
+	bus       Bus
+	resources map[string]*resource
+	maxTxns   int
+	log       hclog.Logger
+
+	// ctx ends when the manager stops, and with it all work in tasks.
+	ctx   context.Context
+	stop  context.CancelFunc
+	tasks sync.WaitGroup
+
+	mu      sync.Mutex
+	node    *protocol.Node
+	txns    map[*protocol.Txn]*txn
+	keys    map[record.Digest]*txn // idempotency keys of live transactions
+	details *fifo.Map[string, *protocol.Txn]
+	calls   calls
+	// misdirected has the transactions that peers keep asking about, though they
+	// belong to another journal.
+	misdirected map[string]misdirection
+	draining    bool
+}
+
+// resource is a Resource and what the manager keeps about it.
+type resource struct {
+	Resource
+	name string
+	// retries bounds repeated phase-two calls, so that a backlog after a restart
+	// or an outage does not hold up new commits.
+	retries chan struct{}
+	// rescan asks for a scan before the interval is over.
+	rescan chan struct{}
+	// strangers is guarded by the Manager's mutex.
+	strangers []xa.XID
+}
+
+// Open claims the node's address on the bus and starts recovery. It does not
+// wait for recovery: the node takes new work while stores and peers are down.
+func Open(ctx context.Context, cfg Config) (*Manager, error) {
+	if cfg.Journal == nil {
+		return nil, errors.New("a transaction manager needs a journal")
+	}
+	if cfg.ScanInterval < 0 || cfg.MaxTransactions < 0 {
+		return nil, errors.New("the scan interval and the limit on transactions cannot be negative")
+	}
+	if err := checkCrashPoint(); err != nil {
+		return nil, err
+	}
+	state := cfg.Journal.State()
+	m := &Manager{
+		journal:     cfg.Journal,
+		state:       state,
+		name:        state.Node(),
+		self:        state.Origin(),
+		bus:         cfg.Bus,
+		resources:   map[string]*resource{},
+		maxTxns:     cmp.Or(cfg.MaxTransactions, defaultMaxTransactions),
+		log:         cmp.Or(cfg.Logger, hclog.NewNullLogger()),
+		txns:        map[*protocol.Txn]*txn{},
+		keys:        map[record.Digest]*txn{},
+		details:     fifo.New[string, *protocol.Txn](maxDetails),
+		calls:       calls{waiting: map[string]chan *reply{}, serving: map[string]bool{}},
+		misdirected: map[string]misdirection{},
+	}
+	for name, r := range cfg.Resources {
+		m.resources[name] = &resource{Resource: r, name: name, retries: make(chan struct{}, maxRetries), rescan: make(chan struct{}, 1)}
+	}
+	m.ctx, m.stop = context.WithCancel(context.WithoutCancel(ctx))
+
+	// Messages are dropped until node is set, so a refused twin does nothing.
+	if m.bus != nil {
+		if err := m.bus.Listen(ctx, m.self.Node, m.receive, m.bounce); err != nil {
+			m.stop()
+			return nil, fmt.Errorf("node %q: %w", m.name, err)
+		}
+	}
+	m.mu.Lock()
+	m.node = protocol.NewNode(state)
+	if n := m.node.Len(); n > 0 {
+		m.log.Info("taking up unfinished transactions", "count", n)
+	}
+	for _, r := range m.resources {
+		m.spawn(func() { m.scanEvery(r, cmp.Or(cfg.ScanInterval, defaultScanInterval)) })
+	}
+	m.unlock()
+	return m, nil
+}
+
+// Ready returns nil while the node takes new work.
+func (m *Manager) Ready() error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if cause := m.closedBecause(); cause != nil {
+		return errors.New(cause.Message)
+	}
+	return nil
+}
+
+func (m *Manager) closedBecause() *protocol.Cause {
+	if m.draining {
+		return causef(xa.Unavailable, "node %s is shutting down", m.name)
+	}
+	if err := m.journal.Err(); err != nil {
+		return causef(xa.Unavailable, "the journal of node %s failed: %v", m.name, err)
+	}
+	return nil
+}
+
+// noRoomBecause says why another transaction cannot be made live, or returns nil.
+func (m *Manager) noRoomBecause() *protocol.Cause {
+	if m.node.Len()+m.state.ReportCount() >= m.maxTxns {
+		cause := causef(xa.Limit, "node %s has %d open, unfinished or heuristic transactions, which is its max_transactions", m.name, m.maxTxns)
+		cause.Retryable = true
+		return cause
+	}
+	return m.closedBecause()
+}
+
+// Shutdown stops new work, aborts what has not voted, and finishes what is
+// decided for as long as ctx lasts. The rest stays prepared for the next start.
+// Once it returns, no call on a resource is running.
+func (m *Manager) Shutdown(ctx context.Context) error {
+	m.mu.Lock()
+	m.draining = true
+	m.node.Drain()
+	m.unlock()
+
+	poll := time.NewTicker(5 * time.Millisecond)
+	defer poll.Stop()
+	for m.finishing() && ctx.Err() == nil {
+		select {
+		case <-poll.C:
+		case <-ctx.Done():
+		}
+	}
+
+	m.mu.Lock()
+	m.stop()
+	left := m.node.Len()
+	for _, t := range m.txns {
+		t.stopTimers()
+	}
+	m.mu.Unlock()
+	m.tasks.Wait()
+	if left > 0 {
+		m.log.Warn("leaving unfinished transactions to the next start", "count", left)
+	}
+	if m.bus != nil {
+		// Peers would ask again for what is lost here, so this is only a courtesy.
+		flush, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+		defer cancel()
+		_ = m.bus.Flush(flush)
+	}
+	return nil
+}
+
+// finishing reports whether any transaction is worth waiting for.
+func (m *Manager) finishing() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for t := range m.txns {
+		if t.State != protocol.Prepared && t.State != protocol.Stuck {
+			return true
+		}
+	}
+	return len(m.calls.serving) > 0
+}
+
+// spawn runs a task unless the manager has stopped. The caller holds the mutex.
+func (m *Manager) spawn(task func()) {
+	if m.ctx.Err() == nil {
+		m.tasks.Go(task)
+	}
+}
+
+// step delivers one event, unless the manager has yet to start or has stopped.
+func (m *Manager) step(event func()) {
+	m.mu.Lock()
+	if m.node == nil || m.ctx.Err() != nil {
+		m.mu.Unlock()
+		return
+	}
+	event()
+	m.unlock()
+}
