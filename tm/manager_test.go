@@ -78,10 +78,10 @@ func TestAFailedOperationAbortsEverywhere(t *testing.T) {
 				id := a.begin()
 				err := w.fails(test.code, Aborted)(a.Exec(w.Context(), id, ops("x", "1", "b/x", "2", test.resource, test.do)))
 				if err.Op != 2 || err.Retryable != (test.code != xa.Invalid) {
-					w.Errorf("%+v", *err)
+					w.Errorf("%+v", err)
 				}
 				if test.do == "fail" && (err.Resource != test.resource || err.SQLState != "40001") {
-					w.Errorf("%+v", *err)
+					w.Errorf("%+v", err)
 				}
 				w.fails(test.code, Aborted)(a.Commit(w.Context(), id, nil))
 				w.ok(b.Abort(w.Context(), id))
@@ -197,7 +197,7 @@ func TestAFailedJournalGivesUnknownAndStopsNewWork(t *testing.T) {
 		w.fails(OutcomeUnknown, Unknown)(a.Abort(w.Context(), err.ID))
 		w.fails(xa.Unavailable, "")(a.Start(w.Context(), Options{}, nil, false))
 		if held, _ := a.stores["x"].Recover(w.Context()); len(held) != 1 || err.Retryable || a.Ready() == nil {
-			w.Fatalf("%v prepared, %+v", held, *err)
+			w.Fatalf("%v prepared, %+v", held, err)
 		}
 	})
 }

@@ -110,14 +110,14 @@ func (w *world) ok(result Result, err error) Result {
 }
 
 // fails returns a check for a call's error.
-func (w *world) fails(code xa.Code, outcome Outcome) func(Result, error) *Error {
-	return func(_ Result, err error) *Error {
+func (w *world) fails(code xa.Code, outcome Outcome) func(Result, error) Error {
+	return func(_ Result, err error) Error {
 		w.Helper()
 		e, ok := errors.AsType[*Error](err)
 		if !ok || e.Code != code || e.Outcome != outcome {
 			w.Fatalf("got %#v, want %s with the outcome %q", err, code, outcome)
 		}
-		return e
+		return *e
 	}
 }
 
