@@ -85,12 +85,13 @@ func run(t *testing.T, fsys *crashfs.FS) (h history) {
 	h.origin = j.State().Origin()
 	h.states = []string{content(j.State(), h.origin)}
 	for i, r := range script(h.origin) {
-		if r.Kind == record.End {
+		switch {
+		case r.Kind == record.End:
 			j.Append(r)
 			time.Sleep(time.Duration(i%2) * 5 * time.Millisecond) // some are written alone
-		} else if force(j, r) == nil {
+		case force(j, r) == nil:
 			h.acknowledged = len(h.states)
-		} else {
+		default:
 			require.Error(t, j.Err())
 			<-j.Failed()
 		}

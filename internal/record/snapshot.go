@@ -80,8 +80,8 @@ func (w *batch) add(e keyedOutcome) bool {
 	if len(w.entry) == 0 {
 		w.entry, w.last = append(w.entry, entryOutcomes), outcome{}
 	}
-	flags := len(w.entry)
-	b := append(w.entry, 0)
+	b, flags := w.entry, len(w.entry)
+	b = append(b, 0)
 	if e.name.prefix != w.last.name.prefix {
 		b[flags] |= flagPrefix
 		b = appendStrings(b, e.name.prefix.Value())

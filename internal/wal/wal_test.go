@@ -200,6 +200,15 @@ func TestStaleRecordIsNotRevived(t *testing.T) {
 	})
 }
 
+func TestForceCoversUnforcedRecordsInEarlierSegments(t *testing.T) {
+	fsys := crashfs.New()
+	l := mustOpen(t, fsys, small)
+	add(t, l, text('a', 5000))
+	require.NoError(t, l.Throttle())
+	force(t, l, "forced")
+	require.Equal(t, []string{text('a', 5000), "forced"}, all(t, mustOpen(t, fsys.PowerCut(), small)))
+}
+
 func TestTornLastRecordIsDropped(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		fsys := crashfs.New()
