@@ -20,13 +20,19 @@ import (
 
 const maxResult = 16 << 20
 
-// allowed matches the statements that cannot end a transaction.
-var allowed = regexp.MustCompile(`(?i)^[\s(]*(select|insert|update|delete|merge|with|values|table|show|lock|create|alter|drop|truncate|savepoint|release|do)\b`)
+var (
+	// allowed matches the statements that cannot end a transaction. A leading
+	// comment may not hold another, since the server nests them.
+	allowed = regexp.MustCompile(`(?i)^(?:[\s(]|--[^\r\n]*[\r\n]|/\*[^*]*[^*/]\*/)*` +
+		`(select|insert|update|delete|merge|with|values|table|show|lock|create|alter|drop|truncate|savepoint|release|rollback\s+to|do|call|set|notify)\b`)
+	notifies = regexp.MustCompile(`(?i)\bpg_notify\b`)
+)
 
 type branch struct {
 	conn            *sql.Conn // nil once the branch has ended
 	xid             xa.XID
 	readOnly, wrote bool
+	notified        bool
 }
 
 func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.Branch, error) {
@@ -41,16 +47,21 @@ func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.B
 	if opts.ReadOnly {
 		begin += " READ ONLY"
 	}
-	conn, err := r.work.Conn(ctx)
-	if err != nil {
-		return nil, classify(err)
-	}
-	b := &branch{conn: conn, xid: xid, readOnly: opts.ReadOnly}
-	if _, err := conn.ExecContext(ctx, begin); err != nil {
+	// Every idle connection may be stale, and nothing of the branch has run yet.
+	for stale := r.work.Stats().Idle; ; stale-- {
+		conn, err := r.work.Conn(ctx)
+		if err != nil {
+			return nil, classify(err)
+		}
+		b := &branch{conn: conn, xid: xid, readOnly: opts.ReadOnly}
+		if _, err = conn.ExecContext(ctx, begin); err == nil {
+			return b, nil
+		}
 		b.release(ctx)
-		return nil, classify(err)
+		if e := classify(err); stale == 0 || e.Code != xa.Unavailable {
+			return nil, e
+		}
 	}
-	return b, nil
 }
 
 // release clears the session for its next user, or else closes the connection.
@@ -79,9 +90,11 @@ func (b *branch) Exec(ctx context.Context, raw json.RawMessage) (json.RawMessage
 	if err := dec.Decode(&op); err != nil {
 		return nil, xa.Errorf(xa.Invalid, "SQL operation: %v", err)
 	}
-	if !allowed.MatchString(op.SQL) || strings.ContainsRune(op.SQL, 0) {
-		return nil, xa.Errorf(xa.Invalid, "sql must begin with the keyword of a query, a change of data or DDL")
+	keyword := allowed.FindStringSubmatch(op.SQL)
+	if keyword == nil || strings.ContainsRune(op.SQL, 0) {
+		return nil, xa.Errorf(xa.Invalid, "sql must begin with the keyword of a query, a change of data or DDL; COPY and transaction control are refused")
 	}
+	b.notified = b.notified || strings.EqualFold(keyword[1], "notify") || notifies.MatchString(op.SQL)
 	args := make([]driver.NamedValue, len(op.Args))
 	for i, arg := range op.Args {
 		args[i].Ordinal = i + 1
@@ -152,7 +165,7 @@ func (res *result) query(ctx context.Context, c driver.Conn, text string, args [
 	}
 }
 
-func (b *branch) Wrote() bool { return b.wrote }
+func (b *branch) Wrote() bool { return b.wrote || b.notified }
 
 // inspect fails in a failed transaction, where PREPARE and COMMIT would not.
 func (b *branch) inspect(ctx context.Context) (xa.Receipt, error) {
@@ -173,6 +186,9 @@ func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 	receipt, err := b.inspect(ctx)
 	if err != nil {
 		return xa.VoteNo, xa.Receipt{}, err
+	}
+	if b.notified {
+		return xa.VoteNo, xa.Receipt{}, xa.Errorf(xa.OpFailed, "PostgreSQL cannot prepare a transaction that has run NOTIFY")
 	}
 	if receipt.Evidence == "" {
 		return xa.VoteReadOnly, xa.Receipt{}, nil
