@@ -1,0 +1,54 @@
+// Package api has the JSON replies of the HTTP API, for the server and its clients.
+package api
+
+import "encoding/json"
+
+// Reply answers a call that acts on a transaction, and any call that fails.
+type Reply struct {
+	Error     *Error            `json:"error,omitempty"`
+	ID        string            `json:"id,omitempty"`
+	Outcome   string            `json:"outcome,omitempty"`
+	State     string            `json:"state,omitempty"`
+	Results   []json.RawMessage `json:"results,omitzero"`
+	Pending   []string          `json:"pending,omitempty"`
+	Heuristic []string          `json:"heuristic,omitempty"`
+	Replayed  bool              `json:"replayed,omitempty"`
+}
+
+// Error says why a call failed.
+type Error struct {
+	Code      string `json:"code"`
+	Message   string `json:"message"`
+	Retryable bool   `json:"retryable"`
+	Resource  string `json:"resource,omitempty"`
+	Op        *int   `json:"op,omitempty"`
+	SQLState  string `json:"sqlstate,omitempty"`
+}
+
+// Status is what a node knows of a transaction.
+type Status struct {
+	ID         string   `json:"id"`
+	Outcome    string   `json:"outcome"`
+	State      string   `json:"state"`
+	Role       string   `json:"role,omitempty"`
+	Label      string   `json:"label,omitempty"`
+	Age        string   `json:"age,omitempty"`
+	Branches   []Branch `json:"branches"`
+	WaitingFor []string `json:"waiting_for"`
+	Heuristic  []string `json:"heuristic,omitempty"`
+	Cause      string   `json:"cause,omitempty"`
+}
+
+// Branch is what a node knows of a branch.
+type Branch struct {
+	Resource string `json:"resource"`
+	XID      string `json:"xid,omitempty"`
+	State    string `json:"state"`
+	Detail   string `json:"detail,omitempty"`
+}
+
+// Page is part of a list. Next, if set, is the "after" of the next page.
+type Page struct {
+	Transactions []Status `json:"transactions"`
+	Next         string   `json:"next,omitempty"`
+}

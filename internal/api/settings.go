@@ -1,0 +1,35 @@
+package api
+
+import "strings"
+
+// DefaultAddr is where a daemon listens unless told otherwise.
+const DefaultAddr = "127.0.0.1:7420"
+
+// Setting is a configuration key that is also a flag and a variable.
+type Setting struct{ Key, Help string }
+
+// Flag returns the name of the setting's flag.
+func (s Setting) Flag() string { return strings.NewReplacer("_", "-", ".", "-").Replace(s.Key) }
+
+// Variable returns the name of the setting's environment variable.
+func (s Setting) Variable() string {
+	return "TMD_" + strings.ToUpper(strings.ReplaceAll(s.Key, ".", "_"))
+}
+
+// Settings lists them all.
+var Settings = []Setting{
+	{"node", "this node's name (default: the host's name at first start)"},
+	{"data_dir", "where the journal is kept (default tmd-data)"},
+	{"listen", "host:port or unix:///path of the API (default " + DefaultAddr + ")"},
+	{"journal", "kind of journal: file"},
+	{"scan_interval", "how often resources are searched for stray branches (default 5s)"},
+	{"token", "bearer token of the API"},
+	{"admin_token", "bearer token for forget"},
+	{"log_level", "trace, debug, info, warn or error (default info)"},
+	{"log_format", "text or json (default text)"},
+	{"max_transactions", "limit on open and unfinished transactions (default 50000)"},
+	{"outcome_window", "how long outcomes and idempotency keys are remembered"},
+	{"max_outcomes", "limit on remembered outcomes"},
+	{"max_idempotency_keys", "limit on remembered idempotency keys"},
+	{"nats.url", "NATS server (default: an embedded one)"},
+}

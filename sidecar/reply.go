@@ -1,0 +1,92 @@
+package sidecar
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/tmd-project/tmd/internal/api"
+	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/xa"
+)
+
+func write(w http.ResponseWriter, status int, body any) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferWait))
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // to the client, a missing body is a lost reply
+}
+
+func answer(w http.ResponseWriter, r *http.Request, status int, res tm.Result, err error) {
+	if err != nil {
+		fail(w, r, err)
+		return
+	}
+	reply := api.Reply{ID: res.ID, Outcome: string(res.Outcome), Results: res.Results, Pending: res.Pending, Heuristic: res.Heuristic, Replayed: res.Replayed}
+	if res.Outcome == tm.Undecided {
+		reply.State = "active"
+	}
+	write(w, status, reply)
+}
+
+// refuse answers a request that never reached the manager.
+func refuse(w http.ResponseWriter, r *http.Request, status int, code xa.Code, message string) {
+	reply := api.Reply{Error: &api.Error{Code: string(code), Message: message}, ID: r.PathValue("id")}
+	if reply.ID != "" {
+		reply.Outcome = string(tm.Unknown)
+	}
+	write(w, status, reply)
+}
+
+func fail(w http.ResponseWriter, r *http.Request, err error) {
+	e, ok := errors.AsType[*tm.Error](err)
+	if !ok {
+		e = &tm.Error{Code: tm.OutcomeUnknown, Message: err.Error(), Outcome: tm.Unknown, Op: -1}
+	}
+	reply := api.Reply{
+		Error: &api.Error{Code: string(e.Code), Message: e.Message, Retryable: e.Retryable, Resource: e.Resource, SQLState: e.SQLState},
+		ID:    cmp.Or(e.ID, r.PathValue("id")), Heuristic: e.Heuristic, Outcome: string(e.Outcome),
+	}
+	if reply.ID != "" {
+		reply.Outcome = cmp.Or(reply.Outcome, string(tm.Unknown))
+	}
+	if e.Op >= 0 {
+		reply.Error.Op = &e.Op
+	}
+	write(w, httpStatus(e), reply)
+}
+
+func httpStatus(e *tm.Error) int {
+	switch {
+	case e.Outcome == tm.Aborted:
+		return http.StatusConflict
+	case e.Code == tm.OutcomeUnknown, e.Code == xa.Unavailable, e.Code == xa.Timeout, e.Code == xa.Limit && e.Retryable:
+		return http.StatusServiceUnavailable
+	case e.Code == tm.NotFound:
+		return http.StatusNotFound
+	case e.Code == xa.Limit:
+		return http.StatusRequestEntityTooLarge
+	case e.Code == xa.Invalid:
+		return http.StatusBadRequest
+	case e.Code == tm.KeyReused:
+		return http.StatusUnprocessableEntity
+	default:
+		return http.StatusConflict
+	}
+}
+
+func statusOf(s tm.Status) api.Status {
+	out := api.Status{
+		ID: s.ID, Outcome: string(s.Outcome), State: s.State, Role: s.Role, Label: s.Label,
+		Branches: []api.Branch{}, WaitingFor: append([]string{}, s.WaitingFor...), Heuristic: s.Heuristic, Cause: s.Cause,
+	}
+	if !s.Started.IsZero() {
+		out.Age = max(0, time.Since(s.Started)).Round(time.Millisecond).String()
+	}
+	for _, b := range s.Branches {
+		out.Branches = append(out.Branches, api.Branch(b))
+	}
+	return out
+}
