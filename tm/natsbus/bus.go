@@ -1,0 +1,239 @@
+// Package natsbus carries messages between transaction managers over NATS.
+//
+// It uses these subjects:
+//
+//	tmd.v1.node.ADDRESS             frames for a node
+//	tmd.v1.claim.ADDRESS            asks who else holds or wants an address
+//	tmd.v1.answer.INSTANCE.ROUND    the answers to that
+//	tmd.v1.bounce.INSTANCE.TO.rREF  the server's word that nobody listens at TO
+//
+// A frame is a version byte (1), the sender's 8-byte message number, the 4-byte
+// size of the message, the 4-byte offset of this part, and the part. Integers
+// are big-endian.
+//
+// A Bus takes messages only while it holds its address, and claims it anew on
+// each connection. One mutex guards the claim; it is never held across a wait
+// for the network or a call of the listener's functions.
+package natsbus
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
+)
+
+const (
+	nodePrefix   = "tmd.v1.node."
+	claimPrefix  = "tmd.v1.claim."
+	answerPrefix = "tmd.v1.answer."
+	bouncePrefix = "tmd.v1.bounce."
+	// networkWait bounds a dial, a write and a round trip to the server.
+	networkWait = 2 * time.Second
+)
+
+var errDisconnected = errors.New("not connected to NATS")
+
+// Config says which NATS server a Bus uses.
+type Config struct {
+	// URL names a server, or several with commas between. If it is empty, a
+	// server runs in this process.
+	URL string
+	// Listen is a loopback host and port where other nodes reach the embedded
+	// server. If it is empty, no port is opened.
+	Listen string
+	// Logger may be nil.
+	Logger hclog.Logger
+}
+
+// Bus is one node's connection to its peers. It is safe for concurrent use.
+type Bus struct {
+	conn     *nats.Conn
+	embedded *server.Server
+	log      hclog.Logger
+	// instance tells buses apart, and sorts the older one first.
+	instance string
+	number   atomic.Uint64
+	// connected wakes the keeper of the claim.
+	connected chan struct{}
+	ctx       context.Context
+	stop      context.CancelFunc
+	keeper    sync.WaitGroup
+
+	mu       sync.Mutex
+	address  string
+	receive  func([]byte)
+	standing standing
+	inbox    *nats.Subscription // set while standing is holding
+}
+
+// Open connects to NATS. It succeeds while the server is out of reach, and
+// keeps trying until Close.
+func Open(cfg Config) (*Bus, error) {
+	b := &Bus{
+		log:       cmp.Or(cfg.Logger, hclog.NewNullLogger()),
+		instance:  fmt.Sprintf("%016x%s", time.Now().UnixNano(), rand.Text()[:10]),
+		connected: make(chan struct{}, 1),
+	}
+	b.number.Store(randomNumber())
+	options := b.options()
+	var err error
+	switch {
+	case cfg.URL == "":
+		b.embedded, err = embed(cfg.Listen, b.log)
+		options = append(options, nats.InProcessServer(b.embedded))
+	case cfg.Listen != "":
+		err = errors.New("NATS has both a url and a listen address: listen is for the embedded server, which runs only without a url")
+	default:
+		err = checkURL(cfg.URL)
+	}
+	if err != nil {
+		return nil, err
+	}
+	b.ctx, b.stop = context.WithCancel(context.Background())
+	if b.conn, err = nats.Connect(cfg.URL, options...); err != nil {
+		b.Close()
+		return nil, fmt.Errorf("connecting to NATS: %w", err)
+	}
+	return b, nil
+}
+
+// checkURL finds what the client would refuse with an error that quotes the URL.
+func checkURL(list string) error {
+	for one := range strings.SplitSeq(list, ",") {
+		if one = strings.TrimSpace(one); !strings.Contains(one, "://") {
+			one = "nats://" + one
+		}
+		u, err := url.Parse(one)
+		if err != nil || u.Hostname() == "" || strings.Contains(u.Path+u.RawQuery+u.Fragment, "@") {
+			return errors.New("the NATS url is not of the form nats://[user:password@]host:port; percent-encode any punctuation in a password")
+		}
+	}
+	return nil
+}
+
+func (b *Bus) options() []nats.Option {
+	up := func(*nats.Conn) {
+		b.log.Debug("connected to NATS")
+		select {
+		case b.connected <- struct{}{}:
+		default:
+		}
+	}
+	var warned atomic.Bool
+	return []nats.Option{
+		nats.Name("tmd"),
+		// Without echo, a claim that nobody else hears is answered at once by the server.
+		nats.NoEcho(),
+		nats.RetryOnFailedConnect(true),
+		nats.MaxReconnects(-1),
+		nats.IgnoreAuthErrorAbort(),
+		nats.ReconnectWait(100 * time.Millisecond),
+		nats.ReconnectJitter(100*time.Millisecond, 100*time.Millisecond),
+		nats.ReconnectBufSize(-1),
+		nats.Timeout(networkWait),
+		nats.FlusherTimeout(networkWait),
+		nats.PingInterval(5 * time.Second),
+		nats.NoCallbacksAfterClientClose(),
+		nats.ConnectHandler(up),
+		nats.ReconnectHandler(up),
+		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
+			b.log.Warn("lost the connection to NATS", "error", err)
+			warned.Store(false)
+			b.release()
+		}),
+		nats.ReconnectErrHandler(func(_ *nats.Conn, err error) {
+			if !warned.Swap(true) {
+				b.log.Warn("cannot connect to NATS; trying until it works", "error", err)
+			}
+		}),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+			b.log.Warn("NATS reports an error", "error", err)
+		}),
+	}
+}
+
+// Send queues a message of up to 64 MiB. It fails at once while the bus is
+// disconnected or does not hold its address. After an error the message is
+// certainly not delivered.
+func (b *Bus) Send(to, ref string, msg []byte) error {
+	if !isToken(to) || (ref != "" && !isToken(ref)) {
+		return fmt.Errorf("address %q or reference %q is not made of a-z, 0-9 and '-'", to, ref)
+	}
+	if len(msg) > maxMessage {
+		return fmt.Errorf("a message of %d bytes is over the limit of %d MiB between nodes", len(msg), maxMessage>>20)
+	}
+	if !b.conn.IsConnected() {
+		return errDisconnected
+	}
+	b.mu.Lock()
+	holds := b.standing == holding
+	b.mu.Unlock()
+	if !holds {
+		return errors.New("this node does not hold its name on NATS")
+	}
+	room := min(int(b.conn.MaxPayload()), maxFrame) - headerSize
+	if room <= 0 {
+		return errors.New("the NATS server's max_payload is too small")
+	}
+	number := b.number.Add(1)
+	for offset := 0; ; offset += room {
+		end := min(offset+room, len(msg))
+		last, reply := end == len(msg), ""
+		if last {
+			// Only the last frame bounces: without it, nothing was delivered.
+			reply = bouncePrefix + b.instance + "." + to + ".r" + ref
+		}
+		err := b.conn.PublishMsg(&nats.Msg{Subject: nodePrefix + to, Reply: reply, Data: encodeFrame(number, len(msg), offset, msg[offset:end])})
+		switch {
+		case err != nil && (!last || neverWritten(err)):
+			return fmt.Errorf("sending over NATS: %w", err)
+		case last:
+			// After a failed write the frame may have left, so it counts as sent.
+			return nil
+		}
+	}
+}
+
+func neverWritten(err error) bool {
+	return errors.Is(err, nats.ErrReconnectBufExceeded) || errors.Is(err, nats.ErrConnectionClosed) || errors.Is(err, nats.ErrMaxPayload)
+}
+
+func isToken(s string) bool {
+	return s != "" && len(s) <= 256 && !strings.ContainsFunc(s, func(r rune) bool {
+		return (r < 'a' || r > 'z') && (r < '0' || r > '9') && r != '-'
+	})
+}
+
+// Flush waits, for two seconds at most, until the server has the messages sent so far.
+func (b *Bus) Flush(ctx context.Context) error {
+	if !b.conn.IsConnected() {
+		return errDisconnected
+	}
+	ctx, cancel := context.WithTimeout(ctx, networkWait)
+	defer cancel()
+	return b.conn.FlushWithContext(ctx)
+}
+
+// Close gives up the address, and stops the embedded server if there is one.
+func (b *Bus) Close() {
+	b.stop()
+	if b.conn != nil {
+		b.conn.Close()
+	}
+	b.keeper.Wait()
+	if b.embedded != nil {
+		b.embedded.Shutdown()
+		b.embedded.WaitForShutdown()
+	}
+}

@@ -1,0 +1,189 @@
+package natsbus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+)
+
+// standing is how a bus stands towards its address.
+type standing int
+
+const (
+	without standing = iota
+	claiming
+	holding
+)
+
+const (
+	// claimWait is how long a silent subscriber has to object. The server may
+	// not have noticed yet that it is dead.
+	claimWait = time.Second
+	// objection answers a claim that must fail.
+	objection = "taken"
+)
+
+var errTaken = errors.New("another live node has the same name on this NATS server: give each node a name of its own")
+
+// Listen claims an address, and fails if a live node holds it. If NATS is out of
+// reach it succeeds, and the claim is made later; a conflict found then is
+// logged, and no messages pass until the other node has gone. It is called once.
+func (b *Bus) Listen(ctx context.Context, address string, receive func(msg []byte), bounce func(to, ref string)) error {
+	if !isToken(address) {
+		return fmt.Errorf("address %q is not made of a-z, 0-9 and '-'", address)
+	}
+	b.mu.Lock()
+	if b.address != "" {
+		b.mu.Unlock()
+		return errors.New("the bus is listening already")
+	}
+	b.address, b.receive = address, receive
+	b.mu.Unlock()
+
+	bounces := bouncePrefix + b.instance + "."
+	_, err := b.conn.Subscribe(bounces+"*.*", func(m *nats.Msg) {
+		if to, ref, ok := strings.Cut(strings.TrimPrefix(m.Subject, bounces), ".r"); ok && m.Header.Get("Status") == "503" {
+			bounce(to, ref)
+		}
+	})
+	if err == nil {
+		_, err = b.conn.Subscribe(claimPrefix+address, b.answerClaim)
+	}
+	if err != nil {
+		return fmt.Errorf("subscribing on NATS: %w", err)
+	}
+	if err := b.claim(ctx); errors.Is(err, errTaken) || (err != nil && ctx.Err() != nil) {
+		return err
+	} else if err != nil {
+		b.log.Warn("NATS is out of reach; only local work is served until it is back", "error", err)
+	}
+	b.keeper.Go(b.keepClaim)
+	return nil
+}
+
+// keepClaim claims the address whenever the bus is connected and lacks it.
+func (b *Bus) keepClaim() {
+	retry := time.NewTicker(time.Second)
+	defer retry.Stop()
+	var reported time.Time
+	for {
+		select {
+		case <-b.ctx.Done():
+			return
+		case <-b.connected:
+		case <-retry.C:
+		}
+		if err := b.claim(b.ctx); errors.Is(err, errTaken) && time.Since(reported) > time.Minute {
+			reported = time.Now()
+			b.log.Error("this node is cut off from its peers", "error", err)
+		}
+	}
+}
+
+// claim takes the address unless its holder, or an older claimant, objects.
+// Each claimant subscribes before it asks, so of any two, one hears the other.
+func (b *Bus) claim(ctx context.Context) error {
+	if !b.conn.IsConnected() {
+		return errDisconnected
+	}
+	b.mu.Lock()
+	if b.standing == holding {
+		b.mu.Unlock()
+		return nil
+	}
+	b.standing = claiming
+	b.mu.Unlock()
+
+	connection := b.conn.Stats().Reconnects
+	err := b.ask(ctx)
+	if err == nil {
+		err = b.Flush(ctx) // silence means nothing on a dead connection
+	}
+	b.mu.Lock()
+	switch {
+	case !b.conn.IsConnected() || b.conn.Stats().Reconnects != connection:
+		err = errDisconnected
+	case err != nil:
+	case b.standing != claiming:
+		err = errTaken
+	default:
+		err = b.openInbox()
+	}
+	if err != nil {
+		b.standing = without
+		b.mu.Unlock()
+		return err
+	}
+	b.standing = holding
+	b.mu.Unlock()
+	return b.Flush(ctx)
+}
+
+// ask returns errTaken if anyone objects to the claim.
+func (b *Bus) ask(ctx context.Context) error {
+	answers, err := b.conn.SubscribeSync(answerPrefix + b.instance + "." + strconv.FormatUint(b.number.Add(1), 36))
+	if err != nil {
+		return err
+	}
+	defer func() { _ = answers.Unsubscribe() }() // fails only once the connection is closed
+	if err := b.conn.PublishRequest(claimPrefix+b.address, answers.Subject, []byte(b.instance)); err != nil {
+		return err
+	}
+	wait, cancel := context.WithTimeout(ctx, claimWait)
+	defer cancel()
+	switch _, err := answers.NextMsgWithContext(wait); {
+	case err == nil:
+		return errTaken
+	case errors.Is(err, nats.ErrNoResponders), errors.Is(err, context.DeadlineExceeded):
+		return ctx.Err()
+	default:
+		return err
+	}
+}
+
+func (b *Bus) answerClaim(m *nats.Msg) {
+	b.mu.Lock()
+	if b.standing == claiming && string(m.Data) < b.instance {
+		b.standing = without
+	}
+	object := b.standing != without
+	b.mu.Unlock()
+	if object {
+		if err := m.Respond([]byte(objection)); err != nil {
+			b.log.Warn("cannot object to another node that claims this one's name", "error", err)
+		}
+	}
+}
+
+// openInbox starts taking messages. The caller holds the mutex.
+func (b *Bus) openInbox() error {
+	var parts assembler
+	inbox, err := b.conn.Subscribe(nodePrefix+b.address, func(m *nats.Msg) {
+		switch msg, whole, err := parts.add(m.Data, time.Now()); {
+		case err != nil:
+			b.log.Warn("dropped a message from another node", "error", err)
+		case whole:
+			b.receive(msg)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	b.inbox = inbox
+	return inbox.SetPendingLimits(nats.DefaultSubPendingMsgsLimit, maxPartial)
+}
+
+// release gives up the address, since another node may take it while this one is away.
+func (b *Bus) release() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.standing == holding {
+		_ = b.inbox.Unsubscribe() // fails only once the connection is closed
+		b.standing, b.inbox = without, nil
+	}
+}
