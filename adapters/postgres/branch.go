@@ -1,225 +1,249 @@
 package postgres
 
 import (
-	"bytes"
 	"context"
-	"database/sql"
 	"database/sql/driver"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"regexp"
 	"strings"
-	"time"
 
 	"github.com/lib/pq"
 
+	"github.com/tmd-project/tmd/adapters/internal/sqlop"
 	"github.com/tmd-project/tmd/xa"
 )
 
-const maxResult = 16 << 20
+const (
+	// resetSession undoes what outlives a prepare or a rollback. DISCARD ALL
+	// would drop the cached statements too.
+	resetSession = "RESET SESSION AUTHORIZATION; RESET ALL; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all()"
+	// resetCommitted also undoes what only a commit keeps.
+	resetCommitted = resetSession + "; CLOSE ALL; UNLISTEN *; DISCARD TEMP"
 
-var (
-	// allowed matches the statements that cannot end a transaction. A leading
-	// comment may not hold another, since the server nests them.
-	allowed = regexp.MustCompile(`(?i)^(?:[\s(]|--[^\r\n]*[\r\n]|/\*[^*]*[^*/]\*/)*` +
-		`(select|insert|update|delete|merge|with|values|table|show|lock|create|alter|drop|truncate|savepoint|release|rollback\s+to|do|call|set|notify)\b`)
-	notifies = regexp.MustCompile(`(?i)\bpg_notify\b`)
+	// selectNumber gives "" for a transaction that has written nothing. Like any
+	// query, it is an error in a failed one, where COMMIT and PREPARE are not.
+	selectNumber = "SELECT pg_catalog.txid_current_if_assigned()::text"
+	// keepCommit sees to it that a one-phase commit is flushed before it is acknowledged.
+	keepCommit = "; SELECT pg_catalog.set_config('synchronous_commit', 'on', true) WHERE pg_catalog.current_setting('synchronous_commit') = 'off'"
 )
 
+var isolationLevels = map[xa.Isolation]string{
+	"":                 "",
+	xa.ReadUncommitted: " ISOLATION LEVEL READ UNCOMMITTED",
+	xa.ReadCommitted:   " ISOLATION LEVEL READ COMMITTED",
+	xa.RepeatableRead:  " ISOLATION LEVEL REPEATABLE READ",
+	xa.Serializable:    " ISOLATION LEVEL SERIALIZABLE",
+}
+
+var errEnded = xa.Errorf(xa.Invalid, "the branch has ended")
+
 type branch struct {
-	conn            *sql.Conn // nil once the branch has ended
-	xid             xa.XID
-	readOnly, wrote bool
-	notified        bool
+	r        *resource
+	c        *conn // nil once the branch has ended
+	xid      xa.XID
+	begin    string
+	readOnly bool
+
+	ran   bool // a statement has run
+	wrote bool // it has, or will get, a transaction number
+	voted bool // read-only
+	// tainted says that it ran code that may have changed the session beyond resetting.
+	tainted bool
+}
+
+// tagged is lib/pq's rows, once they are read to their end.
+type tagged interface {
+	Tag() string
+	Result() driver.Result
 }
 
 func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.Branch, error) {
-	begin := "BEGIN"
-	switch opts.Isolation {
-	case "":
-	case xa.ReadUncommitted, xa.ReadCommitted, xa.RepeatableRead, xa.Serializable:
-		begin += " ISOLATION LEVEL " + strings.ReplaceAll(string(opts.Isolation), "_", " ")
-	default:
-		return nil, xa.Errorf(xa.Invalid, "unknown isolation level %q", opts.Isolation)
+	level, ok := isolationLevels[opts.Isolation]
+	if !ok {
+		return nil, xa.Errorf(xa.Invalid, "PostgreSQL has no isolation level %q", opts.Isolation)
 	}
+	begin := "BEGIN" + level
 	if opts.ReadOnly {
-		begin += " READ ONLY"
+		begin += " READ ONLY; SELECT 1" // after a query, SET TRANSACTION cannot lift it
 	}
-	// Every idle connection may be stale, and nothing of the branch has run yet.
-	for stale := r.work.Stats().Idle; ; stale-- {
-		conn, err := r.work.Conn(ctx)
-		if err != nil {
-			return nil, classify(err)
-		}
-		b := &branch{conn: conn, xid: xid, readOnly: opts.ReadOnly}
-		if _, err = conn.ExecContext(ctx, begin); err == nil {
-			return b, nil
-		}
-		b.release(ctx)
-		if e := classify(err); stale == 0 || e.Code != xa.Unavailable {
-			return nil, e
-		}
-	}
-}
-
-// release clears the session for its next user, or else closes the connection.
-func (b *branch) release(ctx context.Context) {
-	if _, err := b.conn.ExecContext(ctx, "DISCARD ALL"); err != nil {
-		_ = b.conn.Raw(func(any) error { return driver.ErrBadConn })
-	}
-	_ = b.conn.Close()
-	b.conn = nil
-}
-
-type result struct {
-	RowsAffected int64    `json:"rows_affected"`
-	Columns      []string `json:"columns,omitempty"`
-	Rows         [][]any  `json:"rows,omitzero"`
-}
-
-func (b *branch) Exec(ctx context.Context, raw json.RawMessage) (json.RawMessage, error) {
-	var op struct {
-		Resource, SQL string
-		Args          []json.RawMessage
-		ExpectRows    *int64 `json:"expect_rows"`
-	}
-	dec := json.NewDecoder(bytes.NewReader(raw))
-	dec.DisallowUnknownFields()
-	if err := dec.Decode(&op); err != nil {
-		return nil, xa.Errorf(xa.Invalid, "SQL operation: %v", err)
-	}
-	keyword := allowed.FindStringSubmatch(op.SQL)
-	if keyword == nil || strings.ContainsRune(op.SQL, 0) {
-		return nil, xa.Errorf(xa.Invalid, "sql must begin with the keyword of a query, a change of data or DDL; COPY and transaction control are refused")
-	}
-	b.notified = b.notified || strings.EqualFold(keyword[1], "notify") || notifies.MatchString(op.SQL)
-	args := make([]driver.NamedValue, len(op.Args))
-	for i, arg := range op.Args {
-		args[i].Ordinal = i + 1
-		if text := string(arg); text != "null" {
-			_ = json.Unmarshal(arg, &text) // All but a string goes as it was written.
-			args[i].Value = text
-		}
-	}
-	var res result
-	if err := b.conn.Raw(func(c any) error { return res.query(ctx, c.(driver.Conn), op.SQL, args) }); err != nil {
+	c, err := r.work.Get(ctx, func(c *conn) error { return c.during(ctx, func() error { return c.exec(begin) }) })
+	if err != nil {
 		return nil, classify(err)
 	}
-	b.wrote = b.wrote || res.Columns == nil && res.RowsAffected > 0
-	if op.ExpectRows != nil && *op.ExpectRows != res.RowsAffected {
-		return nil, xa.Errorf(xa.ExpectationFailed, "expected %d rows, got %d", *op.ExpectRows, res.RowsAffected)
-	}
-	return json.Marshal(res)
+	return &branch{r: r, c: c, xid: xid, begin: begin, readOnly: opts.ReadOnly}, nil
 }
 
-// query always prepares, since the server then refuses a second statement.
-func (res *result) query(ctx context.Context, c driver.Conn, text string, args []driver.NamedValue) error {
-	stmt, err := c.(driver.ConnPrepareContext).PrepareContext(ctx, text)
+func (b *branch) Wrote() bool { return b.wrote }
+
+func (b *branch) Exec(ctx context.Context, body json.RawMessage) (result json.RawMessage, err error) {
+	op, err := sqlop.Parse(body)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if stmt.NumInput() != len(args) {
-		return xa.Errorf(xa.Invalid, "the statement takes %d args, got %d", stmt.NumInput(), len(args))
-	}
-	rows, err := stmt.(driver.StmtQueryContext).QueryContext(ctx, args)
+	keyword, err := guard(op.SQL)
 	if err != nil {
+		return nil, err
+	}
+	if b.c == nil {
+		return nil, errEnded
+	}
+	b.tainted = b.tainted || keyword == "DO"
+	b.wrote = b.wrote || notifies(keyword, op.SQL) // so that PREPARE gets to refuse it
+	err = b.c.during(ctx, func() (err error) {
+		result, err = b.run(op)
+		if errors.Is(err, errStale) && !b.ran {
+			// Nothing of the branch has run, so nothing is lost by starting over.
+			if err = b.c.exec("ROLLBACK; " + b.begin); err == nil {
+				result, err = b.run(op)
+			}
+		}
 		return err
+	})
+	b.ran = true
+	if keyword == "ALTER" || keyword == "DROP" {
+		b.r.schema.Add(1)
 	}
-	defer func() { _ = rows.Close() }()
-	if res.Columns = rows.Columns(); len(res.Columns) > 0 {
-		res.Rows = [][]any{}
-	} else {
-		res.Columns = nil
+	if err == nil && b.c.lost {
+		err = ctx.Err()
 	}
-	values := make([]driver.Value, len(res.Columns))
-	for size := 0; ; {
-		if err := rows.Next(values); errors.Is(err, io.EOF) {
-			res.RowsAffected, err = rows.(interface{ Result() driver.Result }).Result().RowsAffected()
-			return err
-		} else if err != nil {
-			return err
-		}
-		row := make([]any, len(values))
-		for i, v := range values {
-			switch x := v.(type) {
-			case time.Time:
-				v = x.Format(time.RFC3339Nano)
-			case []byte:
-				v = string(x)
-				if rows.(driver.RowsColumnTypeDatabaseTypeName).ColumnTypeDatabaseTypeName(i) == "BYTEA" {
-					v = fmt.Sprintf(`\x%x`, x)
-				}
-			}
-			encoded, err := json.Marshal(v)
-			if err != nil {
-				return xa.Errorf(xa.Invalid, "column %q: %v; cast it to text", res.Columns[i], err)
-			}
-			row[i], size = json.RawMessage(encoded), size+len(encoded)
-		}
-		if size += 8; size > maxResult {
-			return xa.Errorf(xa.Limit, "the result is past the limit of 16 MiB")
-		}
-		res.Rows = append(res.Rows, row)
-	}
+	return result, classify(err)
 }
 
-func (b *branch) Wrote() bool { return b.wrote || b.notified }
+var errStale = xa.Errorf(xa.Conflict, "a table changed since the statement was last prepared")
 
-// inspect fails in a failed transaction, where PREPARE and COMMIT would not.
-func (b *branch) inspect(ctx context.Context) (xa.Receipt, error) {
-	var r xa.Receipt
-	var durable string
-	const query = `select coalesce(pg_catalog.pg_current_xact_id_if_assigned()::text, ''), ` + serverID + `,
-		case pg_catalog.current_setting('synchronous_commit') when 'off' then pg_catalog.set_config('synchronous_commit', 'on', true) else '' end`
-	if err := b.conn.QueryRowContext(ctx, query).Scan(&r.Evidence, &r.Server, &durable); err != nil {
-		return r, classify(err)
+// run runs one statement.
+func (b *branch) run(op *sqlop.Op) (json.RawMessage, error) {
+	s, cached, err := b.c.statement(op.SQL, b.r.schema.Load())
+	if err != nil {
+		return nil, err
 	}
-	if b.readOnly && r.Evidence != "" {
-		return r, xa.Errorf(xa.OpFailed, "a read-only transaction has written")
+	args, err := b.c.arguments(s, op)
+	if err != nil {
+		return nil, err
 	}
-	return r, nil
+	rows, err := s.Stmt.(driver.StmtQueryContext).QueryContext(context.Background(), named(args))
+	if cached && stale(err) {
+		b.r.schema.Add(1)
+		return nil, errStale
+	}
+	if err != nil {
+		if cached && (sqlState(err) == outOfRange || strings.HasPrefix(sqlState(err), "42")) {
+			b.r.schema.Add(1) // a parameter's type may be out of date
+		}
+		return nil, err
+	}
+	table, err := sqlop.ReadTable(rows, values{base64: op.Base64()}.append)
+	if err != nil {
+		b.c.lost = b.c.lost || sqlState(err) == "" // rows may be left unread
+		return nil, err
+	}
+	affected, uncounted := rows.(tagged).Result().RowsAffected()
+	if uncounted != nil || affected == 0 {
+		affected = table.Count
+	}
+	switch verb, _, _ := strings.Cut(rows.(tagged).Tag(), " "); verb {
+	case "INSERT", "UPDATE", "DELETE", "MERGE":
+		b.wrote = b.wrote || affected > 0
+	case "CREATE", "ALTER", "DROP", "TRUNCATE":
+		b.wrote = true
+	}
+	return op.Result(affected, table)
+}
+
+// stale reports whether the server refused a cached statement before running it.
+func stale(err error) bool {
+	e, ok := errors.AsType[*pq.Error](err)
+	return ok && (e.Code == noSuchStatement || (e.Code == notSupported && e.Routine == "RevalidateCachedQuery"))
+}
+
+// number returns the transaction's number or "", and runs more in the same round trip.
+func (b *branch) number(ctx context.Context, more string) (number string, err error) {
+	if b.c == nil {
+		return "", errEnded
+	}
+	err = b.c.during(ctx, func() error {
+		row, err := b.c.row(selectNumber + more)
+		if err == nil {
+			number = row[0]
+		}
+		return err
+	})
+	if err == nil && b.readOnly && number != "" {
+		// Before PostgreSQL 16, RESET lifts read-only mode.
+		return "", &xa.Error{Code: xa.OpFailed, Message: "the transaction is read-only, and yet it wrote", SQLState: readOnlyTransaction}
+	}
+	return number, classify(err)
 }
 
 func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
-	receipt, err := b.inspect(ctx)
+	if !b.wrote || b.readOnly {
+		number, err := b.number(ctx, "")
+		if err != nil {
+			return xa.VoteNo, xa.Receipt{}, err
+		}
+		if number == "" && !b.wrote {
+			b.voted = true
+			return xa.VoteReadOnly, xa.Receipt{}, nil
+		}
+	}
+	if b.c == nil {
+		return xa.VoteNo, xa.Receipt{}, errEnded
+	}
+	receipt := xa.Receipt{Server: b.c.server}
+	err := b.c.during(ctx, func() error {
+		row, err := b.c.row("SELECT pg_catalog.txid_current()::text; PREPARE TRANSACTION " + pq.QuoteLiteral(b.xid.String()) + "; " + resetSession)
+		if err == nil {
+			receipt.Evidence = row[0]
+		}
+		return err
+	})
 	if err != nil {
-		return xa.VoteNo, xa.Receipt{}, err
-	}
-	if b.notified {
-		return xa.VoteNo, xa.Receipt{}, xa.Errorf(xa.OpFailed, "PostgreSQL cannot prepare a transaction that has run NOTIFY")
-	}
-	if receipt.Evidence == "" {
-		return xa.VoteReadOnly, xa.Receipt{}, nil
-	}
-	defer b.release(ctx)
-	if _, err := b.conn.ExecContext(ctx, "select 1; PREPARE TRANSACTION "+pq.QuoteLiteral(b.xid.String())); err != nil {
 		return xa.VoteNo, xa.Receipt{}, classify(err)
 	}
+	b.end(true)
 	return xa.VoteYes, receipt, nil
 }
 
 func (b *branch) Commit(ctx context.Context) error {
-	defer b.release(ctx)
-	if _, err := b.inspect(ctx); err != nil {
-		return err
+	if !b.voted {
+		// In a round trip of its own, so that a dead connection is a certain abort.
+		if _, err := b.number(ctx, keepCommit); err != nil {
+			_ = b.Rollback(ctx)
+			return err
+		}
 	}
-	_, err := b.conn.ExecContext(ctx, "select 1; COMMIT")
-	if err == nil {
-		return nil
+	if b.c == nil {
+		return errEnded
 	}
-	if e := classify(err); e.Code != xa.Unavailable && e.Code != xa.Timeout {
-		return e
+	err := b.c.during(ctx, func() error { return b.c.exec("COMMIT") })
+	if err != nil && sqlState(err) == "" {
+		b.end(false)
+		return fmt.Errorf("%w: %s", xa.ErrOutcomeUnknown, classify(err).Error())
 	}
-	return fmt.Errorf("%w: %s", xa.ErrOutcomeUnknown, err.Error())
+	b.end(b.c.lost || b.c.during(ctx, func() error { return b.c.exec(resetCommitted) }) == nil)
+	return classify(err)
 }
 
 func (b *branch) Rollback(ctx context.Context) error {
-	if b.conn == nil {
+	c := b.c
+	if c == nil {
 		return nil
 	}
-	defer b.release(ctx)
-	_, err := b.conn.ExecContext(ctx, "ROLLBACK")
-	return err
+	clean := !c.lost && c.during(ctx, func() error { return c.exec("ROLLBACK; " + resetSession) }) == nil
+	b.end(clean)
+	if clean {
+		return nil
+	}
+	return b.r.terminate(ctx, c)
+}
+
+// end gives up the connection, whose session has been reset if clean.
+func (b *branch) end(clean bool) {
+	if clean && !b.c.lost && !b.tainted {
+		b.r.work.Put(b.c)
+	} else {
+		b.r.work.Drop(b.c)
+	}
+	b.c = nil
 }

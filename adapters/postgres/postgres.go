@@ -1,134 +1,168 @@
-// Package postgres makes a PostgreSQL database a resource, with PREPARE
-// TRANSACTION. A branch holds one pooled connection until it ends or votes yes.
-// Phase two and recovery have a pool of their own.
+// Package postgres is the adapter for PostgreSQL, on PREPARE TRANSACTION.
+// docs/postgres.md has its set-up, values and limits.
+//
+// A branch has one connection from BEGIN to its vote, or to its release if it
+// only read. Phase two has a pool of its own, and so have the listing of
+// prepared branches and the ending of abandoned backends.
+//
+// A receipt's Server is the cluster's system identifier and the database's OID.
+// Its Evidence is the transaction's number, which txid_status looks up.
 package postgres
 
 import (
 	"cmp"
 	"context"
-	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"fmt"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/lib/pq"
 
+	"github.com/tmd-project/tmd/adapters/internal/pool"
 	"github.com/tmd-project/tmd/xa"
 )
 
-const serverID = `(select system_identifier from pg_catalog.pg_control_system()) || '/' ||
-	(select oid from pg_catalog.pg_database where datname = pg_catalog.current_database())`
+const (
+	defaultConnections  = 32
+	phaseTwoConnections = 16
+	controlConnections  = 2
+	// openTimeout is how long Open waits before it takes the server to be down.
+	openTimeout = 2 * time.Second
+)
 
 // Adapter returns the adapter for resources of type "postgres".
 func Adapter() xa.Adapter { return xa.Adapter{Type: "postgres", Open: open} }
 
-type resource struct{ work, finish *sql.DB }
+type resource struct {
+	config                  pq.Config
+	log                     hclog.Logger
+	work, phaseTwo, control *pool.Pool[*conn]
+	// schema counts the signs that cached statements are out of date.
+	schema    atomic.Uint64
+	warnFsync sync.Once
+}
 
 func open(ctx context.Context, cfg xa.Config) (xa.Resource, error) {
-	connector, err := pq.NewConnector(cfg.URL)
+	config, err := parseURL(cfg.URL)
 	if err != nil {
-		// The driver's message may quote the password.
-		return nil, errors.New("url is not a valid PostgreSQL connection string")
+		return nil, err
 	}
-	r := &resource{sql.OpenDB(connector), sql.OpenDB(connector)}
-	size := cmp.Or(cfg.MaxConnections, 32)
-	r.work.SetMaxOpenConns(size)
-	r.work.SetMaxIdleConns(size)
-	r.finish.SetMaxOpenConns(8)
-	r.finish.SetMaxIdleConns(8)
-	var slots string
-	err = r.finish.QueryRowContext(ctx, "show max_prepared_transactions").Scan(&slots)
-	if slots == "0" {
-		err = errors.New("max_prepared_transactions is 0: raise it and restart PostgreSQL")
-	} else if err == nil || classify(err).Code == xa.Unavailable {
-		return r, nil
+	r := &resource{config: config, log: cmp.Or(cfg.Logger, hclog.NewNullLogger())}
+	size := cmp.Or(cfg.MaxConnections, defaultConnections)
+	r.work = pool.New(size, r.connect)
+	r.phaseTwo = pool.New(min(size, phaseTwoConnections), r.connect)
+	r.control = pool.New(controlConnections, r.connect)
+
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
+	err = use(ctx, r.control, func(*conn) error { return nil })
+	if e, ok := errors.AsType[*xa.Error](err); ok && !e.Retryable {
+		return nil, err
 	}
-	return nil, errors.Join(err, r.Close())
+	return r, nil
+}
+
+func (r *resource) Close() error {
+	r.work.Close()
+	r.phaseTwo.Close()
+	r.control.Close()
+	return nil
+}
+
+// use runs f, which must be safe to repeat, on a connection that works.
+func use(ctx context.Context, p *pool.Pool[*conn], f func(*conn) error) (err error) {
+	c, lost := p.Get(ctx, func(c *conn) error {
+		if err = c.during(ctx, func() error { return f(c) }); c.lost {
+			return cmp.Or(err, ctx.Err())
+		}
+		return nil
+	})
+	if lost != nil {
+		return classify(lost)
+	}
+	p.Put(c)
+	return classify(err)
 }
 
 func (r *resource) Commit(ctx context.Context, xid xa.XID, receipt xa.Receipt) error {
-	return r.end(ctx, "COMMIT", xid, receipt, nil, xa.ErrHeuristicRollback)
+	return r.finish(ctx, xid, receipt, true)
 }
 
 func (r *resource) Rollback(ctx context.Context, xid xa.XID, receipt xa.Receipt) error {
-	return r.end(ctx, "ROLLBACK", xid, receipt, xa.ErrHeuristicCommit, nil)
+	return r.finish(ctx, xid, receipt, false)
 }
 
-// end finishes a prepared branch, or tells by its evidence how it ended.
-func (r *resource) end(ctx context.Context, verb string, xid xa.XID, receipt xa.Receipt, ifCommitted, ifAborted error) error {
-	conn, err := r.finish.Conn(ctx)
-	if err != nil {
-		return err
+// finish is durable whatever synchronous_commit says: both statements flush the log.
+func (r *resource) finish(ctx context.Context, xid xa.XID, receipt xa.Receipt, commit bool) error {
+	statement := "ROLLBACK PREPARED "
+	if commit {
+		statement = "COMMIT PREPARED "
 	}
-	defer func() { _ = conn.Close() }()
-	var server string
-	if err := conn.QueryRowContext(ctx, "select "+serverID).Scan(&server); err != nil {
-		return err
-	}
-	if receipt.Server != "" && receipt.Server != server {
-		return fmt.Errorf("the branch is in database %s, but the resource reaches %s", receipt.Server, server)
-	}
-	_, err = conn.ExecContext(ctx, verb+" PREPARED "+pq.QuoteLiteral(xid.String()))
-	if err == nil || classify(err).SQLState != "42704" {
-		return err
-	}
-	if receipt.Evidence == "" {
-		return xa.ErrNotFound
-	}
-	var status sql.NullString
-	if err := conn.QueryRowContext(ctx, "select pg_catalog.pg_xact_status($1::xid8)", receipt.Evidence).Scan(&status); err != nil {
-		return err
-	}
-	switch status.String {
-	case "committed":
-		return ifCommitted
-	case "aborted":
-		return ifAborted
-	case "":
-		return xa.ErrNotFound
-	}
-	return errors.New("the branch is still in progress")
-}
-
-func (r *resource) Recover(ctx context.Context) ([]xa.Held, error) {
-	var names []string
-	const query = "select array(select gid from pg_catalog.pg_prepared_xacts where database = pg_catalog.current_database())"
-	if err := r.finish.QueryRowContext(ctx, query).Scan(pq.Array(&names)); err != nil {
-		return nil, err
-	}
-	var held []xa.Held
-	for _, name := range names {
-		if xid, err := xa.ParseXID(name); err == nil {
-			held = append(held, xa.Held{XID: xid})
+	var fate error
+	err := use(ctx, r.phaseTwo, func(c *conn) error {
+		if receipt.Server != "" && receipt.Server != c.server {
+			c.lost = true // so that the next try looks the host up again
+			return xa.Errorf(xa.Unavailable, "the resource's url leads to server/database %s, but the branch was prepared in %s", c.server, receipt.Server)
 		}
-	}
-	return held, nil
+		err := c.exec(statement + pq.QuoteLiteral(xid.String()))
+		if sqlState(err) == undefinedObject {
+			fate, err = fateOf(c, receipt.Evidence, commit)
+		}
+		return err
+	})
+	return cmp.Or(err, fate)
 }
 
-// Forget has nothing to do: PostgreSQL remembers no heuristic outcomes.
+// fateOf tells how a branch that is no longer prepared ended: nil if as wanted.
+func fateOf(c *conn, evidence string, commit bool) (fate, err error) {
+	if _, invalid := strconv.ParseUint(evidence, 10, 64); invalid != nil {
+		return xa.ErrNotFound, nil //nolint:nilerr // a receipt without evidence is no failure
+	}
+	row, err := c.row("SELECT pg_catalog.txid_status(" + evidence + ")")
+	switch {
+	case sqlState(err) == invalidParameter:
+		return fmt.Errorf("%w: the server has no transaction %s; it may have been restored or failed over", xa.ErrHeuristicHazard, evidence), nil
+	case err != nil:
+		return nil, err
+	case row[0] == "":
+		return xa.ErrNotFound, nil
+	case row[0] == "committed" && !commit:
+		return xa.ErrHeuristicCommit, nil
+	case row[0] == "aborted" && commit:
+		return xa.ErrHeuristicRollback, nil
+	case row[0] == "in progress":
+		return nil, xa.Errorf(xa.Unavailable, "another session is finishing the branch")
+	}
+	return nil, nil
+}
+
+func (r *resource) Recover(ctx context.Context) (held []xa.Held, err error) {
+	err = use(ctx, r.control, func(c *conn) error {
+		held = nil
+		return c.query("SELECT gid FROM pg_catalog.pg_prepared_xacts WHERE database = pg_catalog.current_database()", nil, func(row []string) {
+			if xid, err := xa.ParseXID(row[0]); err == nil {
+				held = append(held, xa.Held{XID: xid})
+			}
+		})
+	})
+	return held, err
+}
+
+// Forget has nothing to do: PostgreSQL keeps no list of heuristic outcomes.
 func (r *resource) Forget(context.Context, xa.XID) error { return nil }
 
-func (r *resource) Close() error { return errors.Join(r.work.Close(), r.finish.Close()) }
-
-func classify(err error) *xa.Error {
-	if known, ok := errors.AsType[*xa.Error](err); ok {
-		return known
-	}
-	refusal, ok := errors.AsType[*pq.Error](err)
-	if !ok {
-		return xa.Errorf(xa.Unavailable, "%v", err)
-	}
-	code, state := xa.OpFailed, string(refusal.Code)
-	switch {
-	case state == "40001":
-		code = xa.Conflict
-	case state == "40P01":
-		code = xa.Deadlock
-	case state == "57014" || state == "55P03":
-		code = xa.Timeout
-	case state[:2] == "53" || state[:2] == "57":
-		code = xa.Unavailable
-	}
-	e := xa.Errorf(code, "%s", refusal.Message)
-	e.SQLState = state
-	return e
+// terminate ends the backend of a connection that was given up. Closing the
+// socket is not enough: a backend notices that only between statements.
+func (r *resource) terminate(ctx context.Context, gone *conn) error {
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
+	return use(ctx, r.control, func(c *conn) error {
+		return c.query(`SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
+			WHERE pid = $1 AND extract(epoch FROM backend_start)::text = $2`, []driver.Value{gone.pid, gone.started}, func([]string) {})
+	})
 }

@@ -1,0 +1,230 @@
+package postgres_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/tmd-project/tmd/xa"
+)
+
+func TestValuesPassExactlyBothWays(t *testing.T) {
+	d := newDatabase(t)
+	d.exec("create domain pair as int[]")
+	for _, test := range []struct{ typ, arg, result, encoding string }{
+		{typ: "int8", arg: `null`},
+		{typ: "int8", arg: `9007199254740993`},
+		{typ: "int8", arg: `"-9223372036854775808"`, result: `-9223372036854775808`},
+		{typ: "numeric", arg: `12345678901234567890.1234567890`, result: `"12345678901234567890.1234567890"`},
+		{typ: "numeric", arg: `"NaN"`},
+		{typ: "float8", arg: `0.30000000000000004`},
+		{typ: "float4", arg: `0.1`},
+		{typ: "float8", arg: `"-Infinity"`},
+		{typ: "bool", arg: `false`},
+		{typ: "text", arg: `"'; commit; -- \\x00 é 🙂"`},
+		{typ: "text", arg: `"\\x00"`},
+		{typ: "text", arg: `"AP8="`, encoding: "base64"},
+		{typ: "bytea", arg: `"\\x00ff"`},
+		{typ: "bytea", arg: `"\\x"`},
+		{typ: "bytea", arg: `"hi"`, result: `"\\x6869"`},
+		{typ: "bytea", arg: `"AP8="`, encoding: "base64"},
+		{typ: "bytea", arg: `""`, encoding: "base64"},
+		{typ: "uuid", arg: `"0a1b2c3d-0000-4000-8000-0123456789ab"`},
+		{typ: "date", arg: `"2024-02-29"`},
+		{typ: "date", arg: `"0044-03-15 BC"`},
+		{typ: "time", arg: `"24:00:00"`},
+		{typ: "time", arg: `"01:02:03.000004"`},
+		{typ: "timetz", arg: `"01:02:03+05:30"`},
+		{typ: "timestamp", arg: `"12024-01-02T03:04:05.678901"`},
+		{typ: "timestamptz", arg: `"2024-01-02T03:04:05.6+02:00"`, result: `"2024-01-02T01:04:05.6Z"`},
+		{typ: "timestamptz", arg: `"0001-12-31T23:59:59Z BC"`},
+		{typ: "timestamptz", arg: `"infinity"`},
+		{typ: "interval", arg: `"1 day 02:00:00"`},
+		{typ: "json", arg: `{"n":9007199254740993,"a":[1.10]}`},
+		{typ: "jsonb", arg: `[1, "a", null]`},
+		{typ: "int8[]", arg: `[[9007199254740993,null],[3,4]]`},
+		{typ: "int8[]", arg: `[]`},
+		{typ: "pair", arg: `[1,2]`},
+		{typ: "int4[]", arg: `"[0:1]={1,2}"`},
+		{typ: "text[]", arg: `["NULL",null,"","a,\"b\\}"," c"]`},
+		{typ: "numeric[]", arg: `["1.10"]`},
+		{typ: "bool[]", arg: `[true,false]`},
+		{typ: "float8[]", arg: `[1.5,"NaN"]`},
+		{typ: "bytea[]", arg: `["AP8=",null]`, encoding: "base64"},
+		{typ: "jsonb[]", arg: `[{"a": "\""},[1],"s"]`},
+		{typ: "timestamptz[]", arg: `["2024-01-02T01:04:05.6Z"]`},
+	} {
+		if test.result == "" {
+			test.result = test.arg
+		}
+		got, err := d.try(op("select $1::"+test.typ+" as v", `"args":[`+test.arg+`]`, `"encoding":"`+test.encoding+`"`))
+		require.NoError(t, err, test)
+		require.Equal(t, `{"rows_affected":1,"columns":["v"],"rows":[[`+test.result+`]]}`, got)
+	}
+}
+
+func TestResults(t *testing.T) {
+	b := newDatabase(t).begin(xa.Options{})
+	require.Equal(t, `{"rows_affected":0,"columns":["k"],"rows":[]}`, b.run(op("select k from kv", `"expect_rows":0`)))
+	require.Equal(t, `{"rows_affected":0}`, b.run(op("update kv set v = ''")))
+	require.False(t, b.Wrote())
+	require.Equal(t, `{"rows_affected":2,"columns":["k"],"rows":[["a"],["b"]]}`, b.run(op("insert into kv values ('a'), ('b') returning k")))
+	require.True(t, b.Wrote())
+	b.run(op("savepoint s"))
+	require.Equal(t, `{"rows_affected":2}`, b.run(op("delete from kv;", `"expect_rows":2`)))
+	b.run(op("ROLLBACK work /**/ TO s"))
+	require.Contains(t, b.run(op("(select count(*) from kv)")), "[[2]]")
+}
+
+func TestRefusals(t *testing.T) {
+	d := newDatabase(t)
+	for _, test := range []struct {
+		op   json.RawMessage
+		code xa.Code
+		text string
+	}{
+		{op(insert, `"expect_rows":2`), xa.ExpectationFailed, "affected 1 rows"},
+		{op(insert, `"expect_row":1`), xa.Invalid, `"expect_row"`},
+		{op(insert, `"args":"a"`), xa.Invalid, `"args"`},
+		{op(insert, `"encoding":"hex"`), xa.Invalid, `"encoding"`},
+		{op("select $1::int"), xa.Invalid, "1 parameters"},
+		{op("select $1::bytea", `"args":["!"]`, `"encoding":"base64"`), xa.Invalid, "argument $1"},
+		{op("select 1\x00"), xa.Invalid, "NUL"},
+		{op("-- nothing"), xa.Invalid, "does not begin"},
+		{op("select 1/0"), xa.OpFailed, "division by zero"},
+		{op("select repeat('x', 1 << 20) from generate_series(1, 17)"), xa.Limit, "16 MiB"},
+		{op("do $$ begin raise using errcode = '40P01'; end $$"), xa.Deadlock, ""},
+	} {
+		_, err := d.try(test.op)
+		failure(t, err, test.code, test.text)
+	}
+}
+
+func TestUserSQLCannotEndTheBranch(t *testing.T) {
+	d := newDatabase(t)
+	d.exec("create procedure sneak() language plpgsql as 'begin commit; end'")
+	for _, sql := range []string{
+		"COMMIT", "end", "Abort", " ;;commit and chain", "rollback", "rollback transaction and chain", "begin", "start transaction",
+		"prepare transaction 'x'", "/* /* */ select */ commit", "/*/ select */commit", "-- select\rcommit", "\fcommit",
+		"select 1; commit", "rollback to s; commit", "call sneak()", "do 'begin commit; end'", "copy kv to stdout", "discard all",
+	} {
+		b := d.begin(xa.Options{}, insert, "savepoint s")
+		_, err := b.Exec(t.Context(), op(sql))
+		require.Error(t, err, sql)
+		require.NoError(t, b.Rollback(t.Context()))
+		require.Zero(t, d.count("kv"), sql)
+	}
+}
+
+func TestNoSessionStateReachesTheNextBranch(t *testing.T) {
+	d := newDatabase(t)
+	d.exec("create sequence s")
+	const state = `select current_user, current_setting('search_path'), coalesce(current_setting('app.tenant', true), ''),
+		(select count(*) from pg_locks where locktype = 'advisory' and pid = pg_backend_pid()),
+		(select count(*) from pg_cursors where name <> ''), to_regclass('pg_temp.t'), pg_backend_pid()`
+	clean, err := d.try(op(state))
+	require.NoError(t, err)
+	dirty := []string{insert, "select pg_advisory_lock(1), nextval('s'), set_config('app.tenant', 'x', false)", "set search_path = x", "set role pg_monitor"}
+	for name, end := range map[string]func(){
+		"rollback": func() { require.NoError(t, d.begin(xa.Options{}, dirty...).Rollback(t.Context())) },
+		"prepare":  func() { d.begin(xa.Options{}, dirty...).prepare() },
+		"commit": func() {
+			b := d.begin(xa.Options{}, append([]string{"create temp table t ()", "declare c cursor with hold for select 1"}, dirty...)...)
+			require.NoError(t, b.Commit(t.Context()))
+		},
+	} {
+		end()
+		got, err := d.try(op(state))
+		require.NoError(t, err)
+		require.Equal(t, clean, got, name)
+		_, err = d.try(op("select lastval()"))
+		require.Error(t, err, name)
+	}
+}
+
+func TestIsolationAndReadOnlyMode(t *testing.T) {
+	d := newDatabase(t)
+	for level, name := range map[xa.Isolation]string{"": "read committed", xa.RepeatableRead: "repeatable read", xa.Serializable: "serializable"} {
+		b := d.begin(xa.Options{Isolation: level})
+		require.Contains(t, b.run(op("show transaction_isolation")), name)
+		require.NoError(t, b.Rollback(t.Context()))
+	}
+
+	d.exec(insert)
+	b := d.begin(xa.Options{Isolation: xa.RepeatableRead}, "select * from kv")
+	d.exec("update kv set v = 'outside'")
+	_, err := b.Exec(t.Context(), op("delete from kv"))
+	require.Equal(t, "40001", failure(t, err, xa.Conflict, "").SQLState)
+	require.NoError(t, b.Rollback(t.Context()))
+
+	for _, lift := range []string{"set transaction read write", "reset transaction_read_only"} {
+		b = d.begin(xa.Options{ReadOnly: true})
+		if _, err = b.Exec(t.Context(), op(lift)); err == nil {
+			b.run(op(insert))
+			err = b.Commit(t.Context())
+		}
+		require.Error(t, err, lift)
+		require.NoError(t, b.Rollback(t.Context()))
+	}
+	require.Equal(t, 1, d.count("kv"))
+}
+
+func TestVotes(t *testing.T) {
+	d := newDatabase(t)
+	d.exec(insert + "; create function sneak() returns void language sql as $$" + insert + "$$")
+	for sql, want := range map[string]xa.Vote{
+		"select * from kv":            xa.VoteReadOnly,
+		"delete from kv where false":  xa.VoteReadOnly,
+		"select * from kv for share":  xa.VoteYes,
+		"select sneak()":              xa.VoteYes,
+		"notify c":                    xa.VoteNo,
+		"select PG_NOTIFY('c', 'hi')": xa.VoteNo,
+	} {
+		b := d.begin(xa.Options{}, sql)
+		vote, _, err := b.Prepare(t.Context())
+		require.Equal(t, want, vote, sql)
+		if want == xa.VoteNo {
+			require.ErrorContains(t, err, "NOTIFY")
+		}
+		require.NoError(t, b.Rollback(t.Context()))
+	}
+	require.NoError(t, d.begin(xa.Options{}, "notify c").Commit(t.Context()))
+
+	b := d.begin(xa.Options{}, "select pg_advisory_xact_lock(7)")
+	vote, _, _ := b.Prepare(t.Context())
+	require.Equal(t, xa.VoteReadOnly, vote)
+	require.Equal(t, 1, d.count("pg_locks where locktype = 'advisory' and objid = 7"), "a reader keeps its locks until it is released")
+}
+
+func TestAOnePhaseCommitIsSynchronous(t *testing.T) {
+	d := newDatabase(t)
+	d.exec(`create function witness() returns trigger language plpgsql as
+			$$ begin update kv set v = current_setting('synchronous_commit'); return null; end $$;
+		create constraint trigger at_commit after insert on kv initially deferred for each row execute function witness()`)
+	require.NoError(t, d.begin(xa.Options{}, "set synchronous_commit = off", insert).Commit(t.Context()))
+	require.Equal(t, 1, d.count("kv where v = 'on'"))
+}
+
+func TestTheStatementCache(t *testing.T) {
+	d := newDatabase(t)
+	const all = "select * from kv"
+	require.NoError(t, d.begin(xa.Options{}, all).Rollback(t.Context()))
+	d.exec("alter table kv add first int")
+	got, err := d.try(op(all))
+	require.NoError(t, err)
+	require.Contains(t, got, "first")
+
+	d.exec("alter table kv add second int")
+	b := d.begin(xa.Options{}, insert)
+	_, err = b.Exec(t.Context(), op(all))
+	require.True(t, failure(t, err, xa.Conflict, "changed").Retryable, "work that has run is never begun again")
+	require.NoError(t, b.Rollback(t.Context()))
+
+	b = d.begin(xa.Options{}, insert, all)
+	for i := range 300 {
+		b.run(op(fmt.Sprint("select ", i)))
+	}
+	require.Contains(t, b.run(op("select count(*) < 257 from pg_prepared_statements")), "true")
+}
