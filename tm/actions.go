@@ -7,6 +7,7 @@ import (
 
 	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/tm/internal/protocol"
+	"github.com/tmd-project/tmd/xa"
 )
 
 // prepareGrace is how long a running Prepare may go on after an abort. One that
@@ -109,7 +110,14 @@ func (m *Manager) force(t *protocol.Txn, r *record.Record) {
 		if err == nil && r.Kind == record.Commit && t.Role == protocol.Coordinator {
 			m.crashAfterDecision()
 		}
-		m.step(func() { m.node.Forced(t, err) })
+		m.step(func() {
+			m.node.Forced(t, err)
+			if err != nil && !m.failed {
+				// Any that went on to prepare would be stuck until the restart.
+				m.failed = true
+				m.node.Drain(*causef(xa.Unavailable, "the journal of node %s failed: %v", m.name, err))
+			}
+		})
 	})
 }
 

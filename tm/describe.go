@@ -95,6 +95,9 @@ func (s *Status) describePeer(t *protocol.Txn, p *protocol.Peer) {
 		if step == protocol.Damaged || (step == protocol.Finishing && !slices.Contains(p.Pending, resource)) {
 			step = protocol.Ended
 		}
+		if slices.Contains(p.Unverified, resource) {
+			step = protocol.Unverified
+		}
 		s.Branches = append(s.Branches, BranchStatus{Resource: p.Name + "/" + resource, State: stepName(t, step)})
 	}
 	switch {
@@ -140,7 +143,7 @@ func waitingFor(t *protocol.Txn) string {
 		return "the journal"
 	case protocol.Stuck:
 		return "a restart: the journal failed"
-	case protocol.Joining, protocol.Prepared, protocol.Holding:
+	case protocol.Joining, protocol.Withdrawing, protocol.Prepared, protocol.Holding:
 		if t.Disowned {
 			return "the coordinator, whose node now has another journal and no record of it"
 		}
@@ -160,7 +163,7 @@ func stateName(t *protocol.Txn) string {
 		return "prepared"
 	case protocol.OnePhase, protocol.Committing:
 		return "committing"
-	case protocol.Aborting:
+	case protocol.Aborting, protocol.Withdrawing:
 		return "aborting"
 	default:
 		return stateDone

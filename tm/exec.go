@@ -178,5 +178,13 @@ func (m *Manager) Refuse(ctx context.Context, id string, code xa.Code, message s
 
 func (m *Manager) refuse(ctx context.Context, id string, name txid.ID, cause *protocol.Cause) *Error {
 	v := m.abort(ctx, id, name, cause, true)
+	if v.Outcome == protocol.Unknown && name.Issuer.Node != m.self.Node {
+		// The coordinator may not have heard. A withdrawal is repeated until it has.
+		m.step(func() {
+			if m.live(id) == nil && m.noRoomBecause() == nil {
+				m.node.Abort(m.node.Join(id, name), *cause)
+			}
+		})
+	}
 	return m.failure(id, v.Outcome, cause)
 }

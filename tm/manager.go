@@ -62,6 +62,7 @@ type Manager struct {
 	// belong to another journal.
 	misdirected map[string]misdirection
 	draining    bool
+	failed      bool // a force has failed
 }
 
 // resource is a Resource and what the manager keeps about it.
@@ -165,7 +166,7 @@ func (m *Manager) noRoomBecause() *protocol.Cause {
 func (m *Manager) Shutdown(ctx context.Context) error {
 	m.mu.Lock()
 	m.draining = true
-	m.node.Drain()
+	m.node.Drain(*m.closedBecause())
 	m.unlock()
 
 	poll := time.NewTicker(5 * time.Millisecond)
@@ -202,7 +203,7 @@ func (m *Manager) finishing() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for t := range m.txns {
-		if t.State != protocol.Prepared && t.State != protocol.Stuck {
+		if t.State != protocol.Prepared && t.State != protocol.Stuck && t.State != protocol.Withdrawing {
 			return true
 		}
 	}

@@ -192,7 +192,9 @@ func TestDigestsNeverChange(t *testing.T) {
 func TestAFailedJournalGivesUnknownAndStopsNewWork(t *testing.T) {
 	inWorld(t, func(w *world) {
 		a := w.node("a", func(n *node) { n.journal.failNext = true })
+		open := a.begin("z", "0")
 		err := w.fails(OutcomeUnknown, Unknown)(a.Start(w.Context(), Options{}, ops("x", "1", "y", "2"), true))
+		w.fails(xa.Unavailable, Aborted)(a.Commit(w.Context(), open, nil))
 		w.wait(time.Minute)
 		w.fails(OutcomeUnknown, Unknown)(a.Abort(w.Context(), err.ID))
 		w.fails(xa.Unavailable, "")(a.Start(w.Context(), Options{}, nil, false))

@@ -109,6 +109,21 @@ func TestASubordinateFreesItsLocksWhenTheCoordinatorIsGone(t *testing.T) {
 	})
 }
 
+func TestAnOperationRefusedInAPartitionAbortsOnceThatHeals(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a, b := w.node("a"), w.node("b")
+		first, second := a.begin("x", "1"), a.begin("x", "2")
+		w.deliver(func(envelope) int { return 0 })
+		w.fails(OutcomeUnknown, Unknown)(b.Exec(w.Context(), first, ops("x", "3")))
+		w.fails(xa.Invalid, Unknown)(Result{}, b.Refuse(w.Context(), second, xa.Invalid, "garbled"))
+		w.deliver(nil)
+		w.wait(2 * time.Second)
+		w.fails(xa.Unavailable, Aborted)(a.Commit(w.Context(), first, nil))
+		w.fails(xa.Invalid, Aborted)(a.Commit(w.Context(), second, nil))
+		a.holds("x")
+	})
+}
+
 func TestAfterItsVoteANodeOnlyWaits(t *testing.T) {
 	inWorld(t, func(w *world) {
 		a, b := w.node("a"), w.node("b")

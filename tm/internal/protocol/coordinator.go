@@ -76,6 +76,11 @@ func (n *Node) receiveAsCoordinator(m *Message, name txid.ID) {
 	switch {
 	case m.Kind == MsgJoin:
 		n.admit(t, m)
+	case m.Kind == MsgWithdraw:
+		if t != nil {
+			n.Abort(t, *m.cause())
+		}
+		n.refuse(t, m)
 	case m.Kind == MsgInquire:
 		n.answer(t, m, name)
 	case m.Kind == MsgAck && n.issued(name):
@@ -88,15 +93,13 @@ func (n *Node) receiveAsCoordinator(m *Message, name txid.ID) {
 // hear handles what a subordinate says of a live transaction.
 func (n *Node) hear(t *Txn, m *Message) {
 	p := t.peer(m.Enlistment)
-	if m.Kind == MsgVoteNo && (p != nil || t.Open()) {
-		// With no peer, the sender gave up joining, and so refused an operation.
-		n.Abort(t, *m.cause())
-	}
 	if p == nil {
 		return
 	}
 	voting := t.State == Preparing && p.Step == Voting
 	switch {
+	case m.Kind == MsgVoteNo:
+		n.Abort(t, *m.cause())
 	case m.Kind == MsgWrote:
 		p.wrote = true
 	case m.Kind == MsgVoteYes && voting:
@@ -124,13 +127,19 @@ func (n *Node) admit(t *Txn, m *Message) {
 			t.Peers = append(t.Peers, &Peer{Name: m.Node, Enlistment: m.Enlistment})
 		}
 	}
+	if t == nil || !t.Open() {
+		n.refuse(t, m)
+		return
+	}
+	terms := t.Terms
+	n.tellSubordinate(m.Txn, m.Enlistment, Message{Kind: MsgWelcome, Terms: &terms})
+}
+
+// refuse tells a node that has no part in a transaction how that stands.
+func (n *Node) refuse(t *Txn, m *Message) {
 	reply := Message{Kind: MsgRefuse, Outcome: n.Outcome(m.Txn)}
 	if t != nil {
 		reply.Cause = t.Cause
-		if t.Open() {
-			terms := t.Terms
-			reply = Message{Kind: MsgWelcome, Terms: &terms}
-		}
 	}
 	n.tellSubordinate(m.Txn, m.Enlistment, reply)
 }
@@ -174,7 +183,7 @@ func (n *Node) acknowledged(t *Txn, m *Message) {
 	report := record.Record{Kind: record.Heuristic, Txn: m.Txn, Committed: n.Outcome(m.Txn) == Committed, Damage: damage}
 	if t != nil && t.State == Committing {
 		if p := t.peer(m.Enlistment); p != nil && p.Step == Finishing {
-			p.Step = Ended
+			p.Step, p.Unverified = Ended, m.Resources
 			if len(damage) > 0 {
 				p.Step = Damaged
 				n.force(t, report)

@@ -68,9 +68,6 @@ func (n *Node) Released(t *Txn, b *Branch) {
 
 // Finished reports the result of an ActCommit or ActRollback.
 func (n *Node) Finished(t *Txn, b *Branch, err error) {
-	if t.State == Stuck {
-		return
-	}
 	told := b.told
 	b.told = true
 	if err == nil {
@@ -142,6 +139,7 @@ func (n *Node) tryEnd(t *Txn) {
 	committed := t.State == Committing
 	if t.Role == Subordinate && t.logged {
 		if ack := n.ack(t.ID); committed || len(ack.Damage) > 0 {
+			ack.Resources = resourcesAt(t, Unverified)
 			n.tellCoordinator(t, ack)
 		}
 	}

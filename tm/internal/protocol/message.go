@@ -16,13 +16,14 @@ type MessageKind string
 // From a subordinate to its coordinator.
 const (
 	MsgJoin         MessageKind = "join"
-	MsgWrote        MessageKind = "wrote" // a hint: do not hope for one phase
-	MsgVoteYes      MessageKind = "yes"   // with Resources
+	MsgWithdraw     MessageKind = "withdraw" // with Cause: an operation was refused for want of a welcome
+	MsgWrote        MessageKind = "wrote"    // a hint: do not hope for one phase
+	MsgVoteYes      MessageKind = "yes"      // with Resources
 	MsgVoteReadOnly MessageKind = "read_only"
 	MsgVoteNo       MessageKind = "no"      // with Cause; may come unasked
 	MsgInquire      MessageKind = "inquire" // with Prepared
 	MsgBusy         MessageKind = "busy"    // still committing Resources
-	MsgAck          MessageKind = "ack"     // with Damage
+	MsgAck          MessageKind = "ack"     // with Damage, and the Resources that are unverified
 	MsgNotMyVote    MessageKind = "not_my_vote"
 )
 
@@ -113,7 +114,7 @@ func (n *Node) Receive(m *Message) {
 		return
 	}
 	switch m.Kind {
-	case MsgJoin, MsgWrote, MsgVoteYes, MsgVoteReadOnly, MsgVoteNo, MsgInquire, MsgBusy, MsgAck, MsgNotMyVote:
+	case MsgJoin, MsgWithdraw, MsgWrote, MsgVoteYes, MsgVoteReadOnly, MsgVoteNo, MsgInquire, MsgBusy, MsgAck, MsgNotMyVote:
 		n.receiveAsCoordinator(m, name)
 	case MsgWelcome, MsgRefuse, MsgPrepare, MsgCommit, MsgRelease, MsgAbort, MsgNotMyTxn:
 		n.receiveAsSubordinate(m, name, member)

@@ -165,10 +165,10 @@ func (n *Node) Expire(t *Txn) {
 	n.Abort(t, Cause{Code: xa.Timeout, Message: "the transaction was not committed within its timeout", Retryable: true})
 }
 
-// Drain aborts whatever may still be aborted, for a shutdown.
-func (n *Node) Drain() {
+// Drain aborts whatever may still be aborted, when the node cannot go on.
+func (n *Node) Drain(cause Cause) {
 	for _, id := range slices.Sorted(maps.Keys(n.txns)) {
-		n.Abort(n.txns[id], unavailable("node "+n.journal.Node()+" is shutting down"))
+		n.Abort(n.txns[id], cause)
 	}
 }
 
@@ -188,11 +188,15 @@ func (n *Node) Tick(t *Txn) {
 
 // Forced reports the result of an ActForce.
 func (n *Node) Forced(t *Txn, err error) {
+	if err != nil {
+		// With an outcome, phase two goes on, but it never ends or acknowledges.
+		if t.Outcome == Undecided {
+			n.stick(t, err)
+		}
+		return
+	}
 	t.forcing--
 	switch {
-	case t.State == Stuck:
-	case err != nil:
-		n.stick(t, err)
 	case t.State != Forcing:
 		n.afterForce(t)
 	case t.Role == Coordinator:
@@ -207,15 +211,13 @@ func (n *Node) Forced(t *Txn, err error) {
 // stick stops all work on t. The record may or may not be durable, so only the
 // restart that reads the journal can tell which way to go.
 func (n *Node) stick(t *Txn, err error) {
-	if t.Outcome == Undecided {
-		cause := Cause{Code: xa.Unavailable, Message: "the journal of node " + n.journal.Node() + " failed: " + err.Error()}
-		if t.Role == Subordinate {
-			// The branches stay prepared all the same: if this vote is lost and the
-			// record is not, the next incarnation will vote yes.
-			n.tellCoordinator(t, Message{Kind: MsgVoteNo, Cause: &cause})
-		}
-		n.settle(t, Unknown, &cause)
+	cause := Cause{Code: xa.Unavailable, Message: "the journal of node " + n.journal.Node() + " failed: " + err.Error()}
+	if t.Role == Subordinate {
+		// The branches stay prepared all the same: if this vote is lost and the
+		// record is not, the next incarnation will vote yes.
+		n.tellCoordinator(t, Message{Kind: MsgVoteNo, Cause: &cause})
 	}
+	n.settle(t, Unknown, &cause)
 	n.enter(t, Stuck)
 }
 

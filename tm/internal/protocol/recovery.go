@@ -56,11 +56,11 @@ func (n *Node) BeginScan() *Scan {
 }
 
 // EndScan rolls back the strays among the branches that a resource holds, and
-// returns those that are neither strays nor live here:
+// returns those that another journal owns:
 //
 //	owner not this journal's                   returned
 //	live, or committed during the scan         left alone
-//	prepared, though its transaction committed returned: not the work that was voted on
+//	prepared, though its transaction committed reported: the store went back in time, or it is other work
 //	otherwise                                  rolled back: no commit can be owed to it
 func (n *Node) EndScan(s *Scan, resource string, held []xa.Held) (others []xa.XID) {
 	n.scans = slices.DeleteFunc(n.scans, func(other *Scan) bool { return other == s })
@@ -72,8 +72,8 @@ func (n *Node) EndScan(s *Scan, resource string, held []xa.Held) (others []xa.XI
 		case err != nil || !ok || !n.journal.Knows(owner):
 			others = append(others, h.XID)
 		case s.committed[id], t != nil && t.State != Aborting:
-		case !h.ReadOnly && n.Outcome(id) == Committed:
-			others = append(others, h.XID)
+		case !h.ReadOnly && n.committed(id):
+			n.reportRevived(resource, h.XID)
 		case t == nil:
 			n.sweep(n.sweeper(id, name, h.ReadOnly), resource, h.XID)
 		default:
@@ -81,6 +81,28 @@ func (n *Node) EndScan(s *Scan, resource string, held []xa.Held) (others []xa.XI
 		}
 	}
 	return others
+}
+
+// committed also looks in the heuristic reports, which outlast the outcome window.
+func (n *Node) committed(id string) bool {
+	report, _ := n.journal.Report(id)
+	return report.Committed || n.Outcome(id) == Committed
+}
+
+// reportRevived leaves a branch to the operator. The report keeps later scans
+// from taking it for a stray.
+func (n *Node) reportRevived(resource string, xid xa.XID) {
+	report, _ := n.journal.Report(xid.Transaction)
+	if slices.ContainsFunc(report.Damage, func(d record.Damage) bool { return d.Qualifier == xid.Branch }) {
+		return
+	}
+	n.emit(Action{Kind: ActForce, Record: &record.Record{
+		Kind: record.Heuristic, Txn: xid.Transaction, Committed: true,
+		Damage: []record.Damage{{
+			Resource: resource, Qualifier: xid.Branch, Ended: "unknown",
+			Detail: "it is prepared again after its commit; if the store was restored or failed over, commit it by hand",
+		}},
+	}})
 }
 
 // sweeper makes a transaction live again in order to roll back its strays.

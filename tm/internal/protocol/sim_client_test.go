@@ -14,6 +14,8 @@ import (
 type simTxn struct {
 	*sim
 	id       string
+	home     *simNode
+	key      record.Digest
 	deadline time.Duration
 	outcome  Outcome
 	witness  string
@@ -63,7 +65,7 @@ func (s *sim) client() {
 		}
 		p := home.node.Start(s.clock(), Terms{}, key, key)
 		t = s.txn(p.ID)
-		t.touched[home] = true
+		t.touched[home], t.home, t.key = true, home, key
 		t.deadline = s.now + time.Second + s.upTo(4*time.Second)
 		home.later(t.deadline-s.now, func() { home.node.Expire(p) })
 	})
@@ -91,7 +93,7 @@ func (s *sim) client() {
 		})
 	}
 	if n := s.anyNode(); s.rng.IntN(25) == 0 {
-		s.after(s.upTo(at+100*time.Millisecond), func() { n.deliver(n.node, func() { n.node.Drain() }) })
+		s.after(s.upTo(at+100*time.Millisecond), func() { n.deliver(n.node, func() { n.node.Drain(unavailable("shutting down")) }) })
 	}
 	for range 4 {
 		n := s.anyNode()
@@ -178,6 +180,11 @@ func (s *sim) checkEnd() {
 	for _, t := range s.order {
 		for _, n := range s.nodes {
 			t.saw(n.node.Outcome(t.id), "a caller at "+n.name)
+		}
+		if t.key != (record.Digest{}) && !t.orphaned {
+			if id, _, _ := t.home.state.Key(t.key, s.clock()); (id == t.id) != (t.outcome == Committed) {
+				s.failf("%s is %s, and its key belongs to %q", t.id, outcomeNames[t.outcome], id)
+			}
 		}
 	}
 	for _, store := range s.stores {

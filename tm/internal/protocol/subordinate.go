@@ -1,6 +1,8 @@
 package protocol
 
 import (
+	"slices"
+
 	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/internal/txid"
 )
@@ -8,6 +10,8 @@ import (
 const (
 	// joinTicks is how many timers a join waits for its answer: about 6 seconds.
 	joinTicks = 5
+	// withdrawTicks is how many timers a withdrawal is repeated: about a minute.
+	withdrawTicks = 32
 	// holdTicks is how many timers read locks outlast the deadline when the
 	// coordinator is silent, which may be in a one-phase commit: about 30 seconds.
 	holdTicks = 17
@@ -23,12 +27,12 @@ func (n *Node) Join(id string, name txid.ID) *Txn {
 	return t
 }
 
-// abandonJoin gives up joining. The coordinator may never hear of this node,
-// and so may yet commit.
+// abandonJoin gives up joining, which refuses an operation. That must abort the
+// transaction, but the coordinator may commit before it hears.
 func (n *Node) abandonJoin(t *Txn, cause Cause) {
-	n.tellCoordinator(t, Message{Kind: MsgVoteNo, Cause: &cause})
+	n.enter(t, Withdrawing)
 	n.settle(t, Unknown, &cause)
-	n.remove(t)
+	n.tickSubordinate(t)
 }
 
 // promise votes for all of this node's branches.
@@ -50,7 +54,7 @@ func (n *Node) promise(t *Txn, branches []record.Branch) {
 func (n *Node) vote(t *Txn) {
 	switch t.State {
 	case Prepared:
-		n.tellCoordinator(t, Message{Kind: MsgVoteYes, Resources: resourcesAt(t, Ready, Ready)})
+		n.tellCoordinator(t, Message{Kind: MsgVoteYes, Resources: resourcesAt(t, Ready)})
 	case Holding:
 		n.tellCoordinator(t, Message{Kind: MsgVoteReadOnly})
 	case Aborting:
@@ -59,11 +63,11 @@ func (n *Node) vote(t *Txn) {
 	}
 }
 
-// resourcesAt names the resources of the branches at either step.
-func resourcesAt(t *Txn, one, other Step) []string {
+// resourcesAt names the resources of the branches at any of these steps.
+func resourcesAt(t *Txn, steps ...Step) []string {
 	var names []string
 	for _, b := range t.Branches {
-		if b.Step == one || b.Step == other {
+		if slices.Contains(steps, b.Step) {
 			names = append(names, b.Resource)
 		}
 	}
@@ -76,6 +80,11 @@ func (n *Node) tickSubordinate(t *Txn) {
 		n.abandonJoin(t, unavailable("the node that started the transaction does not answer"))
 	case t.State == Joining:
 		n.tellCoordinator(t, Message{Kind: MsgJoin})
+		n.wake(t)
+	case t.State == Withdrawing && t.ticks >= withdrawTicks:
+		n.remove(t)
+	case t.State == Withdrawing:
+		n.tellCoordinator(t, Message{Kind: MsgWithdraw, Cause: t.Cause})
 		n.wake(t)
 	case t.State == Holding && t.expired && t.ticks >= holdTicks:
 		n.letGo(t)
@@ -106,7 +115,7 @@ func (n *Node) receiveAsSubordinate(m *Message, name txid.ID, member txid.Origin
 			n.emit(Action{Kind: ActJoined, Txn: t})
 		}
 	case MsgRefuse:
-		if t.State == Joining {
+		if t.State == Joining || t.State == Withdrawing {
 			var cause *Cause
 			if m.Cause != nil {
 				cause = m.cause()
@@ -150,7 +159,8 @@ func (n *Node) toldToCommit(t *Txn) {
 		n.force(t, record.Record{Kind: record.Commit, Label: t.Terms.Label, Enlistment: t.Enlistment, Branches: preparedBranches(t)})
 		n.finish(t, Committing, Committed, nil)
 	case Committing:
-		n.tellCoordinator(t, Message{Kind: MsgBusy, Resources: resourcesAt(t, Finishing, Retrying)})
+		// A damaged branch stays pending until the acknowledgement reports it.
+		n.tellCoordinator(t, Message{Kind: MsgBusy, Resources: resourcesAt(t, Finishing, Retrying, Reporting, Forgetting, Damaged)})
 	default:
 	}
 }

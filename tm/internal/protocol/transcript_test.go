@@ -75,7 +75,7 @@ func (s *script) restart(journal string) {
 func (s *script) play(verb, arg, result string) {
 	errs := map[string]error{
 		"down": errors.New("down"), "refused": xa.Errorf(xa.OpFailed, "refused"),
-		"missing": xa.ErrNotFound, "rolled-back": xa.ErrHeuristicRollback,
+		"missing": xa.ErrNotFound, "committed": xa.ErrHeuristicCommit, "rolled-back": xa.ErrHeuristicRollback,
 	}
 	var t *Txn
 	if s.txn != nil {
@@ -231,6 +231,20 @@ var transcripts = map[string]string{
 		finished x:
 		forced: send ack, write end, ended
 		hear commit: send ack`,
+	"damage under an abort reaches the coordinator": votedYes + `
+		hear abort, finished x committed: outcome aborted, rollback x, force heuristic
+		forced, released x: forget x, send ack, write end, ended`,
+	"a failed sync after the outcome withholds only the acknowledgement": votedYes + `
+		hear commit, forced down: force commit, outcome committed, commit x
+		finished x down, tick: commit x
+		finished x:`,
+	"a branch that comes back after its commit is left to the operator": twoPrepared + `
+		forced, finished x, finished y: outcome committed, commit x, commit y, write end, ended
+		scan x, scan x: force heuristic`,
+	"giving up a join is repeated until it is heard": `
+		join, expire: send join, outcome unknown, send withdraw
+		hear welcome, tick: send withdraw
+		hear refuse: outcome undecided, ended`,
 	"only the journal that voted acknowledges": votedYes + `
 		wipe, hear commit: stranger commit, send not_my_vote`,
 	"a subordinate that restarted before it voted": `

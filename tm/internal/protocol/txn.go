@@ -12,17 +12,18 @@ import (
 type State uint8
 
 const (
-	Joining    State = iota // a subordinate waits to be admitted
-	Active                  // operations are admitted
-	Closing                 // the vote waits for running operations
-	Preparing               // votes are being collected
-	OnePhase                // the sole writer is committing
-	Forcing                 // the commit or prepare record is on its way to disk
-	Prepared                // a subordinate has voted yes
-	Holding                 // a subordinate has voted read-only
-	Committing              // branches are being committed or released
-	Aborting                // branches are being rolled back
-	Stuck                   // the journal failed
+	Joining     State = iota // a subordinate waits to be admitted
+	Withdrawing              // it gave up, and must tell the coordinator
+	Active                   // operations are admitted
+	Closing                  // the vote waits for running operations
+	Preparing                // votes are being collected
+	OnePhase                 // the sole writer is committing
+	Forcing                  // the commit or prepare record is on its way to disk
+	Prepared                 // a subordinate has voted yes
+	Holding                  // a subordinate has voted read-only
+	Committing               // branches are being committed or released
+	Aborting                 // branches are being rolled back
+	Stuck                    // the journal failed before there was an outcome
 	Done
 )
 
@@ -137,6 +138,8 @@ type Peer struct {
 	Step       Step
 	// Resources names its prepared branches, and Pending those not yet committed.
 	Resources, Pending []string
+	// Unverified names those that were gone with no evidence of how.
+	Unverified []string
 	// Disowned says that the node at its address has another journal.
 	Disowned bool
 
