@@ -121,7 +121,7 @@ func (r *resource) finish(ctx context.Context, xid xa.XID, receipt xa.Receipt, c
 // fateOf tells how a branch that is no longer prepared ended: nil if as wanted.
 func fateOf(c *conn, evidence string, commit bool) (fate, err error) {
 	if _, invalid := strconv.ParseUint(evidence, 10, 64); invalid != nil {
-		return xa.ErrNotFound, nil //nolint:nilerr // a receipt without evidence is no failure
+		return xa.ErrNotFound, nil
 	}
 	row, err := c.row("SELECT pg_catalog.txid_status(" + evidence + ")")
 	switch {

@@ -114,7 +114,8 @@ func ReadTable(rows driver.Rows, appendValue AppendValue) (Table, error) {
 		}
 	}
 	if len(columns) > 0 {
-		t.members = append(out, ']')
+		out = append(out, ']')
+		t.members = out
 	}
 	return t, nil
 }
