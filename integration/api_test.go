@@ -58,7 +58,8 @@ type reply struct {
 	} `json:"error"`
 	Transactions []reply `json:"transactions"`
 
-	status int    // 0 if there was no answer
+	status int // 0 if there was no answer
+	took   time.Duration
 	text   string // the body, or why there was none
 }
 
@@ -71,11 +72,19 @@ func (r reply) want(t *testing.T, status int, outcome string) reply {
 	return r
 }
 
-// wantCommitted checks for a commit with nothing heuristic, and just these branches pending.
+// pendingAfter is how long Commit waits for phase two.
+const pendingAfter = 3 * time.Second
+
+// wantCommitted checks for a commit with nothing heuristic, and these branches
+// pending. Others may be only if the machine was so slow that the wait ran out.
 func (r reply) wantCommitted(t *testing.T, pending ...string) reply {
 	t.Helper()
 	r.want(t, http.StatusOK, committed)
-	must(t, unless(slices.Equal(r.Pending, pending) && len(r.Heuristic) == 0, "got %v; want pending %q and nothing heuristic", r, pending))
+	must(t, unless(len(r.Heuristic) == 0, "got %v; want nothing heuristic", r))
+	must(t, unless(len(r.Pending) == 0 || r.took >= pendingAfter, "got %v after only %v", r, r.took))
+	for _, name := range pending {
+		must(t, unless(slices.Contains(r.Pending, name), "got %v; want %s pending", r, name))
+	}
 	return r
 }
 
@@ -102,6 +111,7 @@ func (n *node) call(ctx context.Context, method, path string, body []byte) reply
 		return reply{Outcome: noReply, text: err.Error()}
 	}
 	req.Header.Set("Content-Type", "application/json")
+	began := time.Now()
 	resp, err := n.client.Load().Do(req)
 	if err != nil {
 		return reply{Outcome: noReply, text: err.Error()}
@@ -111,7 +121,7 @@ func (n *node) call(ctx context.Context, method, path string, body []byte) reply
 	if err != nil {
 		return reply{Outcome: noReply, text: err.Error()}
 	}
-	r := reply{status: resp.StatusCode, text: string(text)}
+	r := reply{status: resp.StatusCode, took: time.Since(began), text: string(text)}
 	if err := json.Unmarshal(text, &r); err != nil && path != "/readyz" {
 		n.t.Errorf("%s %s: %v in %v", method, path, err, r)
 	}

@@ -112,6 +112,10 @@ func TestFullDisk(t *testing.T) {
 				full := c.nodes[i]
 				full.fileLimit = 300 << 10 // Just over what a new journal takes.
 				c.start()
+				// Empty transactions use up most of the room more cheaply than transfers.
+				for i := range 480 {
+					full.post("", request{Label: longLabel, IdempotencyKey: fmt.Sprint(i), Commit: true}).wantCommitted(t)
+				}
 				var unknowns atomic.Int64
 				load := c.startLoad(6, request{Label: longLabel}, func(r reply) {
 					if r.Outcome == unknown {

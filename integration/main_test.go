@@ -30,7 +30,7 @@ var scratch string
 
 func TestMain(m *testing.M) {
 	// The tests mostly wait for timers, so more run at once than there are cores.
-	if err := flag.Set("test.parallel", "8"); err != nil {
+	if err := flag.Set("test.parallel", "6"); err != nil {
 		log.Fatal(err)
 	}
 	var err error
@@ -70,7 +70,7 @@ var daemonBinary = sync.OnceValues(func() (string, error) {
 // eventually polls until check returns nil.
 func eventually(t *testing.T, check func() error) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); ; time.Sleep(25 * time.Millisecond) {
+	for deadline := time.Now().Add(patience); ; time.Sleep(50 * time.Millisecond) {
 		err := check()
 		if err == nil {
 			return

@@ -66,7 +66,7 @@ func newNode(t *testing.T, name, natsURL string) *node {
 	dir, err := os.MkdirTemp(scratch, "node-")
 	must(t, err)
 	n := &node{
-		name: name, dataDir: filepath.Join(dir, "data"), scanInterval: "250ms", natsURL: natsURL,
+		name: name, dataDir: filepath.Join(dir, "data"), scanInterval: "1s", natsURL: natsURL,
 		t: t, dir: dir, addr: testenv.Addr(t),
 	}
 	t.Cleanup(func() {

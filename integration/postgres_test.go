@@ -24,6 +24,7 @@ const (
 // postgresStore is a database that also holds a prepared transaction of someone else's.
 type postgresStore struct {
 	t       *testing.T
+	direct  string        // the database's URL
 	db      *sql.DB       // the test's own way in
 	link    *testenv.Link // tmd's way in
 	url     string        // if set, tmd is sent here instead
@@ -31,26 +32,50 @@ type postgresStore struct {
 	foreign string
 }
 
-func sharedPostgres(t *testing.T, side int) *postgresStore {
+// spareDatabases has, for each shared server, the databases of tests that have
+// passed. Making one costs more than most tests do.
+var spareDatabases = [2]chan string{make(chan string, 64), make(chan string, 64)}
+
+func sharedPostgres(t *testing.T, side int) (s *postgresStore) {
 	t.Helper()
-	if side == 0 {
-		return newPostgresStore(t, testenv.SharedPostgres(t))
+	select {
+	case url := <-spareDatabases[side]:
+		s = openPostgresStore(t, url)
+	default:
+		s = newPostgresStore(t, [2]func(testing.TB) *testenv.Server{testenv.SharedPostgres, testenv.SecondPostgres}[side](t))
 	}
-	return newPostgresStore(t, testenv.SecondPostgres(t))
+	t.Cleanup(func() {
+		if t.Failed() {
+			return
+		}
+		s.link.Cut()
+		s.awaitSessions(0, "true")
+		s.exec("rollback prepared " + pq.QuoteLiteral(s.foreign))
+		s.exec("update accounts set balance = 0; delete from markers; delete from other")
+		select {
+		case spareDatabases[side] <- s.direct:
+		default:
+		}
+	})
+	return s
 }
 
 func newPostgresStore(t *testing.T, server *testenv.Server) *postgresStore {
 	t.Helper()
-	url := server.NewDatabase(t)
+	return openPostgresStore(t, server.NewDatabase(t))
+}
+
+func openPostgresStore(t *testing.T, url string) *postgresStore {
+	t.Helper()
 	db, err := sql.Open("postgres", url+"&application_name=test")
 	must(t, err)
 	t.Cleanup(func() { _ = db.Close() })
-	s := &postgresStore{t: t, db: db, link: testenv.Proxy(t, url)}
+	s := &postgresStore{t: t, direct: url, db: db, link: testenv.Proxy(t, url)}
 	s.exec(fmt.Sprintf(`
-		create table accounts (id int primary key, balance bigint not null);
-		insert into accounts select generate_series(0, %d), 0;
-		create table markers (marker text not null);
-		create table other (n int unique deferrable initially deferred)`, accounts-1))
+		create table if not exists accounts (id int primary key, balance bigint not null);
+		insert into accounts select generate_series(0, %d), 0 on conflict do nothing;
+		create table if not exists markers (marker text not null);
+		create table if not exists other (n int unique deferrable initially deferred)`, accounts-1))
 	s.foreign = "not-tmd:" + s.column("select current_database()")[0]
 	s.exec("begin; insert into other values (0); prepare transaction " + pq.QuoteLiteral(s.foreign))
 	return s

@@ -16,7 +16,7 @@ func TestTransferInOneRequest(t *testing.T) {
 		tr := c.transfer()
 		r := tr.run().wantCommitted(t)
 		must(t, unless(len(r.Results) == len(tr.ops()), "got %v; want a result for each operation", r))
-		must(t, unless(tr.from.has(tr) && tr.to.has(tr), "%v is not visible once Commit has answered", tr))
+		must(t, unless(len(r.Pending) > 0 || (tr.from.has(tr) && tr.to.has(tr)), "%v is not visible once Commit has answered", tr))
 		tr.commit().wantCommitted(t)
 
 		noSuchAccount := c.transfer()

@@ -11,7 +11,7 @@ import (
 )
 
 // recipe is part of every cache key. Raise it when seeds or images are made differently.
-const recipe = 2
+const recipe = 3
 
 // template is what a server starts from, outside its official image.
 type template struct {

@@ -100,6 +100,7 @@ func locatePostgres() (installation, error) {
 	return installation{binary, slices.Concat(files, encodings, zones, ownZones)}, nil
 }
 
+// initdb asks for MD5 passwords, since SCRAM makes each connection slow under the race detector.
 func initdb(binary, dir string) error {
 	password := filepath.Join(filepath.Dir(dir), "password")
 	if err := os.WriteFile(password, []byte(Password), 0o600); err != nil {
@@ -109,13 +110,13 @@ func initdb(binary, dir string) error {
 		return err
 	}
 	cmd := serverCommand(dir, filepath.Join(filepath.Dir(binary), "initdb"), "--pgdata", dir, "--username=postgres",
-		"--pwfile", password, "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C", "--no-sync")
+		"--pwfile", password, "--auth=md5", "--encoding=UTF8", "--locale=C", "--no-sync")
 	cmd.Env = append(os.Environ(), "TZ=UTC")
 	if _, err := output(cmd); err != nil {
 		return err
 	}
 	// In a container, clients come from the gateway of its network.
-	return os.WriteFile(filepath.Join(dir, "pg_hba.conf"), []byte("host all all samenet scram-sha-256\n"), 0o600)
+	return os.WriteFile(filepath.Join(dir, "pg_hba.conf"), []byte("host all all samenet md5\n"), 0o600)
 }
 
 func execSQL(ctx context.Context, driver, url, statement string) error {
