@@ -13,7 +13,9 @@
 //
 // A Bus takes messages only while it holds its address, and claims it anew on
 // each connection. One mutex guards the claim; it is never held across a wait
-// for the network or a call of the listener's functions.
+// for an answer or a call of the listener's functions. The NATS client writes to
+// its socket under a lock, so Send takes neither: it fills a bounded outbox,
+// which one goroutine empties.
 package natsbus
 
 import (
@@ -22,6 +24,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	mathrand "math/rand/v2"
 	"net/url"
 	"strings"
 	"sync"
@@ -68,12 +71,17 @@ type Bus struct {
 	connected chan struct{}
 	ctx       context.Context
 	stop      context.CancelFunc
-	keeper    sync.WaitGroup
+	tasks     sync.WaitGroup
 
-	mu       sync.Mutex
-	address  string
-	receive  func([]byte)
-	standing standing
+	outbox chan *outgoing
+	queued atomic.Int64 // bytes in the outbox
+
+	mu      sync.Mutex
+	address string
+	receive func([]byte)
+	// standing is written under the mutex, and read by Send without it.
+	standing atomic.Int32
+	round    round
 	inbox    *nats.Subscription // set while standing is holding
 }
 
@@ -84,8 +92,9 @@ func Open(cfg Config) (*Bus, error) {
 		log:       cmp.Or(cfg.Logger, hclog.NewNullLogger()),
 		instance:  fmt.Sprintf("%016x%s", time.Now().UnixNano(), rand.Text()[:10]),
 		connected: make(chan struct{}, 1),
+		outbox:    make(chan *outgoing, maxQueuedCount),
 	}
-	b.number.Store(randomNumber())
+	b.number.Store(mathrand.Uint64()) // far from any other sender's numbers
 	options := b.options()
 	var err error
 	switch {
@@ -143,6 +152,7 @@ func (b *Bus) options() []nats.Option {
 		nats.ReconnectBufSize(-1),
 		nats.Timeout(networkWait),
 		nats.FlusherTimeout(networkWait),
+		nats.ReconnectOnFlusherError(),
 		nats.PingInterval(5 * time.Second),
 		nats.NoCallbacksAfterClientClose(),
 		nats.ConnectHandler(up),
@@ -163,75 +173,14 @@ func (b *Bus) options() []nats.Option {
 	}
 }
 
-// Send queues a message of up to 64 MiB. It fails at once while the bus is
-// disconnected or does not hold its address. After an error the message is
-// certainly not delivered.
-func (b *Bus) Send(to, ref string, msg []byte) error {
-	if !isToken(to) || (ref != "" && !isToken(ref)) {
-		return fmt.Errorf("address %q or reference %q is not made of a-z, 0-9 and '-'", to, ref)
-	}
-	if len(msg) > maxMessage {
-		return fmt.Errorf("a message of %d bytes is over the limit of %d MiB between nodes", len(msg), maxMessage>>20)
-	}
-	if !b.conn.IsConnected() {
-		return errDisconnected
-	}
-	b.mu.Lock()
-	holds := b.standing == holding
-	b.mu.Unlock()
-	if !holds {
-		return errors.New("this node does not hold its name on NATS")
-	}
-	room := min(int(b.conn.MaxPayload()), maxFrame) - headerSize
-	if room <= 0 {
-		return errors.New("the NATS server's max_payload is too small")
-	}
-	number := b.number.Add(1)
-	for offset := 0; ; offset += room {
-		end := min(offset+room, len(msg))
-		last, reply := end == len(msg), ""
-		if last {
-			// Only the last frame bounces: without it, nothing was delivered.
-			reply = bouncePrefix + b.instance + "." + to + ".r" + ref
-		}
-		err := b.conn.PublishMsg(&nats.Msg{Subject: nodePrefix + to, Reply: reply, Data: encodeFrame(number, len(msg), offset, msg[offset:end])})
-		switch {
-		case err != nil && (!last || neverWritten(err)):
-			return fmt.Errorf("sending over NATS: %w", err)
-		case last:
-			// After a failed write the frame may have left, so it counts as sent.
-			return nil
-		}
-	}
-}
-
-func neverWritten(err error) bool {
-	return errors.Is(err, nats.ErrReconnectBufExceeded) || errors.Is(err, nats.ErrConnectionClosed) || errors.Is(err, nats.ErrMaxPayload)
-}
-
-func isToken(s string) bool {
-	return s != "" && len(s) <= 256 && !strings.ContainsFunc(s, func(r rune) bool {
-		return (r < 'a' || r > 'z') && (r < '0' || r > '9') && r != '-'
-	})
-}
-
-// Flush waits, for two seconds at most, until the server has the messages sent so far.
-func (b *Bus) Flush(ctx context.Context) error {
-	if !b.conn.IsConnected() {
-		return errDisconnected
-	}
-	ctx, cancel := context.WithTimeout(ctx, networkWait)
-	defer cancel()
-	return b.conn.FlushWithContext(ctx)
-}
-
-// Close gives up the address, and stops the embedded server if there is one.
+// Close gives up the address, drops what is not yet sent, and stops the
+// embedded server if there is one.
 func (b *Bus) Close() {
 	b.stop()
 	if b.conn != nil {
 		b.conn.Close()
 	}
-	b.keeper.Wait()
+	b.tasks.Wait()
 	if b.embedded != nil {
 		b.embedded.Shutdown()
 		b.embedded.WaitForShutdown()

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/tmd-project/tmd/internal/testenv"
 )
 
 func open(t *testing.T, cfg Config) *Bus {
@@ -85,9 +87,8 @@ func TestOneNodeHoldsAnAddress(t *testing.T) {
 }
 
 func TestStartWhileTheServerIsDown(t *testing.T) {
-	hub := open(t, Config{Listen: "127.0.0.1:0"})
-	address := hub.embedded.Addr().String()
-	hub.Close()
+	t.Parallel()
+	address := testenv.Addr(t)
 	b := open(t, Config{URL: address})
 	_, err := listen(t, b, "b")
 	must(t, err)
@@ -95,12 +96,13 @@ func TestStartWhileTheServerIsDown(t *testing.T) {
 		t.Fatalf("Send gave %v", err)
 	}
 	for range 2 { // a first connection, then a reconnection
-		hub = open(t, Config{Listen: address})
+		hub := open(t, Config{Listen: address})
 		got, err := listen(t, hub, "a")
 		must(t, err)
-		for deadline := time.Now().Add(time.Minute); len(got) == 0 && time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+		eventually(t, "a message passes", func() bool {
 			_ = b.Send("a", "", []byte("back"))
-		}
+			return len(got) > 0
+		})
 		expect(t, got, "back")
 		hub.Close()
 	}

@@ -11,14 +11,20 @@ import (
 	"github.com/nats-io/nats.go"
 )
 
-// standing is how a bus stands towards its address.
-type standing int
-
+// How a bus stands towards its address.
 const (
-	without standing = iota
-	claiming
+	away     int32 = iota // it has made no claim on this connection
+	claiming              // it has asked, and waits for objections
 	holding
+	ousted // another bus holds it
 )
+
+// round is the latest claim.
+type round struct {
+	subject string
+	// answered gets a value at the first objection, or if nobody else listens.
+	answered chan struct{}
+}
 
 const (
 	// claimWait is how long a silent subscriber has to object. The server may
@@ -52,6 +58,9 @@ func (b *Bus) Listen(ctx context.Context, address string, receive func(msg []byt
 		}
 	})
 	if err == nil {
+		_, err = b.conn.Subscribe(answerPrefix+b.instance+".*", b.takeAnswer)
+	}
+	if err == nil {
 		_, err = b.conn.Subscribe(claimPrefix+address, b.answerClaim)
 	}
 	if err != nil {
@@ -62,7 +71,8 @@ func (b *Bus) Listen(ctx context.Context, address string, receive func(msg []byt
 	} else if err != nil {
 		b.log.Warn("NATS is out of reach; only local work is served until it is back", "error", err)
 	}
-	b.keeper.Go(b.keepClaim)
+	b.tasks.Go(b.keepClaim)
+	b.tasks.Go(func() { b.emptyOutbox(bounce) })
 	return nil
 }
 
@@ -78,9 +88,13 @@ func (b *Bus) keepClaim() {
 		case <-b.connected:
 		case <-retry.C:
 		}
-		if err := b.claim(b.ctx); errors.Is(err, errTaken) && time.Since(reported) > time.Minute {
+		switch err := b.claim(b.ctx); {
+		case errors.Is(err, errTaken) && time.Since(reported) > time.Minute:
 			reported = time.Now()
 			b.log.Error("this node is cut off from its peers", "error", err)
+		case err == nil && !reported.IsZero():
+			reported = time.Time{}
+			b.log.Info("this node holds its name on NATS again")
 		}
 	}
 }
@@ -92,68 +106,76 @@ func (b *Bus) claim(ctx context.Context) error {
 		return errDisconnected
 	}
 	b.mu.Lock()
-	if b.standing == holding {
+	if b.standing.Load() == holding {
 		b.mu.Unlock()
 		return nil
 	}
-	b.standing = claiming
+	b.standing.Store(claiming)
+	r := round{answerPrefix + b.instance + "." + strconv.FormatUint(b.number.Add(1), 36), make(chan struct{}, 1)}
+	b.round = r
 	b.mu.Unlock()
 
 	connection := b.conn.Stats().Reconnects
-	err := b.ask(ctx)
-	if err == nil {
-		err = b.Flush(ctx) // silence means nothing on a dead connection
-	}
+	err := b.ask(ctx, r)
 	b.mu.Lock()
 	switch {
+	case b.standing.Load() == ousted:
+		err = errTaken
 	case !b.conn.IsConnected() || b.conn.Stats().Reconnects != connection:
 		err = errDisconnected
-	case err != nil:
-	case b.standing != claiming:
-		err = errTaken
-	default:
+	case err == nil:
 		err = b.openInbox()
 	}
 	if err != nil {
-		b.standing = without
+		b.standing.CompareAndSwap(claiming, away)
 		b.mu.Unlock()
 		return err
 	}
-	b.standing = holding
+	b.standing.Store(holding)
 	b.mu.Unlock()
-	return b.Flush(ctx)
+	return b.roundTrip(ctx)
 }
 
-// ask returns errTaken if anyone objects to the claim.
-func (b *Bus) ask(ctx context.Context) error {
-	answers, err := b.conn.SubscribeSync(answerPrefix + b.instance + "." + strconv.FormatUint(b.number.Add(1), 36))
-	if err != nil {
+// ask gives others time to object to the claim.
+func (b *Bus) ask(ctx context.Context, r round) error {
+	if err := b.conn.PublishRequest(claimPrefix+b.address, r.subject, []byte(b.instance)); err != nil {
 		return err
 	}
-	defer func() { _ = answers.Unsubscribe() }() // fails only once the connection is closed
-	if err := b.conn.PublishRequest(claimPrefix+b.address, answers.Subject, []byte(b.instance)); err != nil {
-		return err
-	}
-	wait, cancel := context.WithTimeout(ctx, claimWait)
-	defer cancel()
-	switch _, err := answers.NextMsgWithContext(wait); {
-	case err == nil:
-		return errTaken
-	case errors.Is(err, nats.ErrNoResponders), errors.Is(err, context.DeadlineExceeded):
+	select {
+	case <-r.answered:
+		return nil
+	case <-time.After(claimWait):
+		return b.roundTrip(ctx) // silence means nothing on a dead connection
+	case <-ctx.Done():
 		return ctx.Err()
+	}
+}
+
+// takeAnswer heeds an objection however late it comes: a holder that was only
+// paused has not lost its address.
+func (b *Bus) takeAnswer(m *nats.Msg) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if m.Subject != b.round.subject {
+		return
+	}
+	if string(m.Data) == objection {
+		b.giveUp(ousted)
+	}
+	select {
+	case b.round.answered <- struct{}{}:
 	default:
-		return err
 	}
 }
 
 func (b *Bus) answerClaim(m *nats.Msg) {
 	b.mu.Lock()
-	if b.standing == claiming && string(m.Data) < b.instance {
-		b.standing = without
+	if string(m.Data) < b.instance {
+		b.standing.CompareAndSwap(claiming, ousted)
 	}
-	object := b.standing != without
+	standing := b.standing.Load()
 	b.mu.Unlock()
-	if object {
+	if standing == claiming || standing == holding {
 		if err := m.Respond([]byte(objection)); err != nil {
 			b.log.Warn("cannot object to another node that claims this one's name", "error", err)
 		}
@@ -182,8 +204,16 @@ func (b *Bus) openInbox() error {
 func (b *Bus) release() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.standing == holding {
+	if b.standing.Load() == holding {
+		b.giveUp(away)
+	}
+}
+
+// giveUp stops taking messages. The caller holds the mutex.
+func (b *Bus) giveUp(standing int32) {
+	b.standing.Store(standing)
+	if b.inbox != nil {
 		_ = b.inbox.Unsubscribe() // fails only once the connection is closed
-		b.standing, b.inbox = without, nil
+		b.inbox = nil
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"time"
 )
 
@@ -19,9 +18,6 @@ const (
 	maxPartialCount = 1024
 	partialLife     = 30 * time.Second
 )
-
-// randomNumber starts a sender's message numbers far from any other's.
-func randomNumber() uint64 { return rand.Uint64() }
 
 func encodeFrame(number uint64, size, offset int, part []byte) []byte {
 	frame := append(make([]byte, 0, headerSize+len(part)), frameVersion)
