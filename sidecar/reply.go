@@ -12,13 +12,23 @@ import (
 	"github.com/tmd-project/tmd/xa"
 )
 
+// The classes of failure that arise here and not in the manager.
+const (
+	codeUnauthorized xa.Code = "unauthorized"
+	codeForbidden    xa.Code = "forbidden"
+)
+
 func write(w http.ResponseWriter, status int, body any) {
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferWait))
 	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(body) // to the client, a missing body is a lost reply
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false) // results pass as the store gave them
+	_ = encoder.Encode(body)     // to the client, a missing body is a lost reply
 }
 
+// answer replies with a call's result, under status if it succeeded.
 func answer(w http.ResponseWriter, r *http.Request, status int, res tm.Result, err error) {
 	if err != nil {
 		fail(w, r, err)
@@ -40,6 +50,7 @@ func refuse(w http.ResponseWriter, r *http.Request, status int, code xa.Code, me
 	write(w, status, reply)
 }
 
+// fail replies with an error of the manager's kind.
 func fail(w http.ResponseWriter, r *http.Request, err error) {
 	e, ok := errors.AsType[*tm.Error](err)
 	if !ok {
@@ -62,10 +73,10 @@ func httpStatus(e *tm.Error) int {
 	switch {
 	case e.Outcome == tm.Aborted:
 		return http.StatusConflict
-	case e.Code == tm.OutcomeUnknown, e.Code == xa.Unavailable, e.Code == xa.Timeout, e.Code == xa.Limit && e.Retryable:
-		return http.StatusServiceUnavailable
 	case e.Code == tm.NotFound:
 		return http.StatusNotFound
+	case e.Outcome == tm.Unknown, e.Code == xa.Unavailable, e.Code == xa.Limit && e.Retryable:
+		return http.StatusServiceUnavailable
 	case e.Code == xa.Limit:
 		return http.StatusRequestEntityTooLarge
 	case e.Code == xa.Invalid:

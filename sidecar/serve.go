@@ -1,27 +1,25 @@
 // Package sidecar assembles a node from its configuration and serves its HTTP
 // API. A program with adapters of its own calls LoadConfig, then Serve.
+//
+// The package keeps no state about transactions: each request becomes a call on
+// the manager. A request with operations that cannot be read still reaches the
+// manager, which aborts the transaction, so that it cannot commit without them.
 package sidecar
 
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
-	"io/fs"
 	"net"
 	"net/http"
 	"os"
 	"os/signal"
 	"path/filepath"
-	"slices"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/tmd-project/tmd/internal/textfile"
 	"github.com/tmd-project/tmd/journal"
 	"github.com/tmd-project/tmd/tm"
 	"github.com/tmd-project/tmd/tm/natsbus"
@@ -38,139 +36,110 @@ const (
 // Serve runs a node, logging to standard error, until ctx ends or SIGTERM or
 // SIGINT arrives; then it shuts down and returns nil. It returns an error if the
 // node cannot start or its journal fails.
-func Serve(ctx context.Context, cfg *Config, adapters ...xa.Adapter) (err error) {
+func Serve(ctx context.Context, cfg *Config, adapters ...xa.Adapter) error {
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
 	defer stop()
-	log := hclog.New(&hclog.LoggerOptions{
-		Level: hclog.LevelFromString(cfg.logLevel), JSONFormat: cfg.logFormat == "json", Output: oneLine{os.Stderr, cfg.logFormat == "json"},
-	})
+	context.AfterFunc(ctx, stop) // a second signal kills
+	n := node{cfg: cfg, log: cfg.logger(os.Stderr), openJournal: openFileJournal, grace: grace}
+	return n.run(ctx, adapters)
+}
+
+// node is one run of a daemon.
+type node struct {
+	cfg         *Config
+	log         hclog.Logger
+	openJournal func(*Config, hclog.Logger) (nodeJournal, error)
+	grace       time.Duration
+}
+
+// nodeJournal is a journal as its owner sees it.
+type nodeJournal interface {
+	tm.Journal
+	// Failed is closed once Err is set.
+	Failed() <-chan struct{}
+	Close() error
+}
+
+func openFileJournal(cfg *Config, log hclog.Logger) (nodeJournal, error) {
 	host, _ := os.Hostname() // without one, a new journal asks for a name
-	j, err := journal.Open(filepath.Join(cfg.dataDir, "journal"), journal.Options{
-		Node: cfg.node, DefaultNode: host, Window: cfg.window, MaxOutcomes: cfg.maxOutcomes, MaxKeys: cfg.maxKeys, Logger: log.Named("journal"),
+	return journal.Open(filepath.Join(cfg.dataDir, "journal"), journal.Options{
+		Node: cfg.node, DefaultNode: host, Window: cfg.window, MaxOutcomes: cfg.maxOutcomes, MaxKeys: cfg.maxKeys, Logger: log,
 	})
+}
+
+// run opens the node's parts, serves, and closes them in the opposite order. The
+// journal comes first, since its lock keeps a second process from all the rest.
+func (n node) run(ctx context.Context, adapters []xa.Adapter) (err error) {
+	chosen, err := n.cfg.chooseAdapters(adapters)
+	if err != nil {
+		return err
+	}
+	j, err := n.openJournal(n.cfg, n.log.Named("journal"))
 	if err != nil {
 		return err
 	}
 	defer func() { err = cmp.Or(err, j.Close()) }()
-	listener, err := listen(cfg.listen, cfg.token != "")
+	listener, err := listen(n.cfg.listen, n.cfg.token != "")
 	if err != nil {
 		return err
 	}
 	defer func() { _ = listener.Close() }() // the server may have closed it
-	resources := map[string]tm.Resource{}
-	for name, rc := range cfg.resources {
-		r, err := rc.open(ctx, xa.Config{Name: name, Dir: filepath.Join(cfg.dataDir, "resources", name), Logger: log.Named(name)}, adapters)
-		if err != nil {
-			return fmt.Errorf("resource %s: %w", name, err)
-		}
-		defer func() {
-			if err := r.Close(); err != nil {
-				log.Warn("cannot close a resource", "resource", name, "error", err)
-			}
-		}()
-		resources[name] = tm.Resource{Resource: r, Remote: rc.remote}
+	resources, err := n.cfg.openResources(ctx, chosen, n.log)
+	if err != nil {
+		return err
 	}
-	bus, err := natsbus.Open(natsbus.Config{URL: cfg.natsURL, Listen: cfg.natsListen, Logger: log.Named("nats")})
+	defer closeResources(resources, n.log)
+	bus, err := natsbus.Open(natsbus.Config{URL: n.cfg.natsURL, Listen: n.cfg.natsListen, Logger: n.log.Named("nats")})
 	if err != nil {
 		return err
 	}
 	defer bus.Close()
 	m, err := tm.Open(ctx, tm.Config{
-		Journal: j, Bus: bus, Resources: resources, ScanInterval: cfg.scanInterval, MaxTransactions: cfg.maxTransactions, Logger: log,
+		Journal: j, Bus: bus, Resources: resources, ScanInterval: n.cfg.scanInterval, MaxTransactions: n.cfg.maxTransactions, Logger: n.log,
 	})
 	if err != nil {
 		return err
 	}
+	return n.serve(ctx, listener, m, j)
+}
+
+// serve answers requests until it is time to stop, and then shuts the manager down.
+func (n node) serve(ctx context.Context, listener net.Listener, m *tm.Manager, j nodeJournal) (err error) {
+	requests, endRequests := context.WithCancel(context.WithoutCancel(ctx))
+	defer endRequests()
 	server := &http.Server{
-		Handler:           newHandler(m, cfg.token, cfg.adminToken),
+		Handler:           newRouter(m, n.cfg),
+		BaseContext:       func(net.Listener) context.Context { return requests },
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       5 * time.Minute,
 		MaxHeaderBytes:    64 << 10,
-		ErrorLog:          log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn}),
+		ErrorLog:          n.log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn}),
 	}
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
-	log.Info("ready", "node", j.State().Node(), "listen", listener.Addr().String())
+	n.log.Info("ready", "node", j.State().Node(), "listen", listener.Addr().String())
 
-	wait := grace
+	wait := n.grace
 	select {
 	case <-ctx.Done():
 	case err = <-served:
 	case <-j.Failed():
-		wait = replyGrace
+		wait = min(wait, replyGrace)
 	}
-	stop() // a second signal kills
-	log.Info("shutting down")
-	finish, cancel := context.WithTimeout(context.WithoutCancel(ctx), wait)
+	n.log.Info("shutting down")
+	// The API stays up meanwhile, so that callers can still learn outcomes.
+	finish, cancel := context.WithTimeout(requests, wait)
 	defer cancel()
 	err = cmp.Or(err, m.Shutdown(finish))
+
+	endRequests() // whoever still waits is told how things stand
 	replies, cancelReplies := context.WithTimeout(context.WithoutCancel(ctx), replyGrace)
 	defer cancelReplies()
 	if server.Shutdown(replies) != nil {
 		_ = server.Close() // only stalled clients are left
 	}
-	select {
-	case <-j.Failed():
-		return fmt.Errorf("the journal failed: %w", j.Err())
-	default:
-		return err
+	if failure := j.Err(); failure != nil {
+		return fmt.Errorf("the journal failed: %w", failure)
 	}
-}
-
-func (r *resourceConfig) open(ctx context.Context, cfg xa.Config, adapters []xa.Adapter) (xa.Resource, error) {
-	var types []string
-	for _, a := range adapters {
-		if types = append(types, a.Type); !strings.EqualFold(a.Type, r.kind) {
-			continue
-		}
-		for key := range r.settings {
-			if !slices.Contains(a.Settings, key) {
-				return nil, fmt.Errorf("%s: %s: unknown key for type %s", r.where[key], key, a.Type)
-			}
-		}
-		cfg.URL, cfg.MaxConnections, cfg.Settings = r.url, r.maxConnections, r.settings
-		return a.Open(ctx, cfg)
-	}
-	return nil, fmt.Errorf("%s: type must be one of: %s", cmp.Or(r.where["type"], r.where[""]), strings.Join(types, ", "))
-}
-
-func listen(address string, hasToken bool) (net.Listener, error) {
-	if path, ok := strings.CutPrefix(address, "unix://"); ok {
-		return listenUnix(path)
-	}
-	addr, err := net.ResolveTCPAddr("tcp", address)
-	if err != nil {
-		return nil, fmt.Errorf("listen must be host:port or unix:///path: %w", err)
-	}
-	if !addr.IP.IsLoopback() && !hasToken {
-		return nil, fmt.Errorf("listen = %q is open to other hosts, so token must be set", address)
-	}
-	return net.Listen("tcp", addr.String())
-}
-
-func listenUnix(path string) (net.Listener, error) {
-	if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
-		if conn, err := net.Dial("unix", path); err == nil {
-			_ = conn.Close()
-		} else if errors.Is(err, syscall.ECONNREFUSED) {
-			_ = os.Remove(path) // its process is dead; if this fails, so does Listen
-		}
-	}
-	// A chmod afterwards would leave a moment in which anyone could connect.
-	defer syscall.Umask(syscall.Umask(0o077))
-	return net.Listen("unix", path)
-}
-
-// oneLine keeps each text log entry on one line, free of terminal escapes.
-type oneLine struct {
-	out  io.Writer
-	json bool
-}
-
-func (w oneLine) Write(entry []byte) (int, error) {
-	if w.json {
-		return w.out.Write(entry)
-	}
-	_, err := io.WriteString(w.out, textfile.Escape(strings.TrimRight(string(entry), " \n"))+"\n")
-	return len(entry), err
+	return err
 }

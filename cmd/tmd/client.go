@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,8 +10,11 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptrace"
+	"net/url"
 	"os"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/tmd-project/tmd/internal/api"
@@ -19,57 +23,109 @@ import (
 // errLost says that a request may have been carried out.
 var errLost = errors.New("the daemon's reply was lost")
 
-type client struct {
+// cli has the flags that every command takes.
+type cli struct {
 	addr, token string
 	json        bool
 }
 
-// call makes one request, and decodes a successful reply into out.
-func (c *client) call(method, path string, body []byte, out any) error {
-	base, transport := c.addr, &http.Transport{DisableKeepAlives: true}
-	if socket, ok := strings.CutPrefix(base, "unix://"); ok {
-		base = "localhost"
-		transport.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", socket)
-		}
-	}
-	if !strings.Contains(base, "://") {
-		base = "http://" + base
-	}
-	req, err := http.NewRequest(method, strings.TrimRight(base, "/")+path, bytes.NewReader(body))
+// call makes one request, never twice, and decodes a successful reply into out.
+func (c *cli) call(method, path string, body []byte, out any) error {
+	resp, err := c.send(method, path, body)
 	if err != nil {
-		return errors.New("the address must be host:port or unix:///path")
-	}
-	if c.token != "" {
-		req.Header.Set("Authorization", "Bearer "+c.token)
-	}
-	hc := http.Client{Transport: transport, Timeout: time.Minute}
-	if body != nil {
-		hc.Timeout += time.Hour // a transaction's longest timeout
-	}
-	resp, err := hc.Do(req)
-	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
-		return fmt.Errorf("cannot reach the daemon; start it, or set --addr: %w", op)
-	} else if err != nil {
-		return fmt.Errorf("%w: %w", errLost, err)
+		return err
 	}
 	defer func() { _ = resp.Body.Close() }()
-	var reply api.Reply
+	var reply struct {
+		api.Reply
+		Transactions json.RawMessage `json:"transactions"`
+	}
 	data, err := io.ReadAll(resp.Body)
 	if err == nil {
 		err = json.Unmarshal(data, &reply)
 	}
 	switch {
-	case err != nil || (reply.Error == nil && resp.StatusCode >= http.StatusMultipleChoices):
-		return fmt.Errorf("%w: what came back (%s) is not a whole reply from tmd", errLost, resp.Status)
-	case reply.Error == nil:
+	case err == nil && resp.StatusCode == http.StatusOK && (reply.Outcome != "" || reply.Transactions != nil):
 		return json.Unmarshal(data, out)
-	case c.json:
-		_, _ = os.Stdout.Write(data) // the command fails either way
+	case err != nil || reply.Error == nil || reply.Error.Code == "":
+		return fmt.Errorf("%w: what came back (%s) is not a whole reply from tmd", errLost, resp.Status)
+	default:
+		return errors.Join(describe(reply.Reply), c.print(json.RawMessage(data), nil))
 	}
-	err = fmt.Errorf("%s: %s", reply.Error.Code, reply.Error.Message)
-	if reply.ID != "" {
-		err = fmt.Errorf("%s: outcome %s: %w", reply.ID, reply.Outcome, err)
+}
+
+// send returns an error with errLost unless the request certainly never left.
+func (c *cli) send(method, path string, body []byte) (*http.Response, error) {
+	base, transport, err := endpoint(cmp.Or(c.addr, os.Getenv("TMD_ADDR"), api.DefaultAddr))
+	if err != nil {
+		return nil, err
 	}
-	return err
+	var connected atomic.Bool
+	trace := &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }}
+	req, err := http.NewRequestWithContext(httptrace.WithClientTrace(context.Background(), trace), method, base+path, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	if token := cmp.Or(c.token, os.Getenv("TMD_TOKEN")); token != "" {
+		req.Header.Set("Authorization", "Bearer "+strings.TrimSpace(token))
+	}
+	client := http.Client{
+		Transport: transport, Timeout: time.Minute,
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}
+	if body != nil {
+		client.Timeout += time.Hour // a transaction's longest timeout
+	}
+	resp, err := client.Do(req)
+	switch {
+	case err == nil:
+		return resp, nil
+	case connected.Load():
+		return nil, fmt.Errorf("%w: %w", errLost, errors.Unwrap(err))
+	default:
+		return nil, fmt.Errorf("cannot reach the daemon, so nothing was sent; start it, or set --addr: %w", errors.Unwrap(err))
+	}
+}
+
+// endpoint returns the URL that paths are added to, and the way there.
+func endpoint(addr string) (string, *http.Transport, error) {
+	var dialer net.Dialer
+	dialer.Timeout = 10 * time.Second
+	transport := &http.Transport{DisableKeepAlives: true, DialContext: dialer.DialContext}
+	if socket, ok := strings.CutPrefix(addr, "unix://"); ok {
+		transport.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
+			return dialer.DialContext(ctx, "unix", socket)
+		}
+		return "http://localhost", transport, nil
+	}
+	if !strings.Contains(addr, "://") {
+		addr = "http://" + addr
+	}
+	u, err := url.Parse(addr)
+	if err != nil || u.Host == "" || u.User != nil || (u.Scheme != "http" && u.Scheme != "https") {
+		return "", nil, usageError{errors.New("the address must be host:port, an http or https URL, or unix:///path")}
+	}
+	return strings.TrimRight(addr, "/"), transport, nil
+}
+
+// describe puts a failure in one line.
+func describe(r api.Reply) error {
+	var parts []string
+	if r.ID != "" {
+		parts = append(parts, r.ID, "outcome "+r.Outcome)
+	}
+	if r.Error.Op != nil {
+		parts = append(parts, fmt.Sprint("op ", *r.Error.Op))
+	}
+	if r.Error.Resource != "" {
+		parts = append(parts, "resource "+r.Error.Resource)
+	}
+	text := strings.Join(append(parts, r.Error.Code, r.Error.Message), ": ")
+	if r.Error.Retryable {
+		text += " (retryable)"
+	}
+	if len(r.Heuristic) > 0 {
+		text += "; heuristic: " + join(r.Heuristic)
+	}
+	return errors.New(text)
 }

@@ -1,93 +1,54 @@
 package main
 
 import (
-	"encoding/json"
+	"cmp"
 	"errors"
-	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"os"
-	"strings"
-	"text/tabwriter"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tmd-project/tmd/internal/api"
-	"github.com/tmd-project/tmd/internal/textfile"
 )
 
-func (c *client) run(_ *cobra.Command, args []string) (err error) {
-	var data []byte
-	if len(args) == 0 || args[0] == "-" {
-		data, err = io.ReadAll(os.Stdin)
-	} else {
-		data, err = os.ReadFile(args[0])
-	}
-	if err == nil {
-		data, err = textfile.Decode(data)
-	}
-	if err != nil {
-		return err
-	}
-	body := map[string]json.RawMessage{}
-	if err := json.Unmarshal(data, &body); err != nil {
-		return fmt.Errorf("the input must be one JSON object: %w", err)
-	}
-	if body == nil || string(body["commit"]) == "false" {
-		return errors.New(`the input must be one JSON object, without "commit": false`)
-	}
-	body["commit"] = json.RawMessage("true")
-	if data, err = json.Marshal(body); err != nil {
-		return err
-	}
+func transactionPath(id string) string { return "/v1/transactions/" + url.PathEscape(id) }
+
+func (c *cli) abort(_ *cobra.Command, args []string) error {
 	var reply api.Reply
-	if err = c.call(http.MethodPost, "/v1/transactions", data, &reply); errors.Is(err, errLost) {
-		err = fmt.Errorf("outcome unknown: it may have committed, so repeat it only if it has an idempotency_key: %w", err)
-		return errors.Join(err, c.print(api.Reply{Outcome: "unknown", Error: &api.Error{Code: "outcome_unknown", Message: err.Error()}}, nil))
-	} else if err != nil {
+	if err := c.call(http.MethodPost, transactionPath(args[0])+"/abort", nil, &reply); err != nil {
 		return err
 	}
-	rows := [][]string{{reply.Outcome, reply.ID}, {"pending", join(reply.Pending)}, {"heuristic", join(reply.Heuristic)}}
-	if reply.Replayed {
-		rows = append(rows, []string{"replayed", "nothing was run again"})
-	}
-	for i, result := range reply.Results {
-		rows = append(rows, []string{fmt.Sprint("op ", i), string(result)})
-	}
-	return c.print(reply, rows)
+	return c.print(reply, replyRows(reply))
 }
 
-// act posts to the route that has the command's name.
-func (c *client) act(cmd *cobra.Command, args []string) error {
-	var reply api.Reply
-	if err := c.call(http.MethodPost, "/v1/transactions/"+url.PathEscape(args[0])+"/"+cmd.Name(), nil, &reply); err != nil {
-		return err
-	}
-	return c.print(reply, [][]string{{reply.Outcome, reply.ID}, {"heuristic", join(reply.Heuristic)}})
+func (c *cli) show(_ *cobra.Command, args []string) error {
+	return c.status(http.MethodGet, transactionPath(args[0]))
 }
 
-func (c *client) show(_ *cobra.Command, args []string) error {
+func (c *cli) forget(_ *cobra.Command, args []string) error {
+	c.token = cmp.Or(c.token, os.Getenv("TMD_ADMIN_TOKEN"))
+	return c.status(http.MethodPost, transactionPath(args[0])+"/forget")
+}
+
+// status makes a call that gives a status, and prints that.
+func (c *cli) status(method, path string) error {
 	var s api.Status
-	if err := c.call(http.MethodGet, "/v1/transactions/"+url.PathEscape(args[0]), nil, &s); err != nil {
+	if err := c.call(method, path, nil, &s); err != nil {
 		return err
 	}
-	rows := [][]string{
-		{"id", s.ID}, {"outcome", s.Outcome}, {"state", s.State}, {"role", s.Role}, {"label", s.Label}, {"age", s.Age},
-		{"waiting for", join(s.WaitingFor)}, {"heuristic", join(s.Heuristic)}, {"cause", s.Cause},
-	}
-	for _, b := range s.Branches {
-		rows = append(rows, []string{"branch", b.Resource, b.State, b.XID, b.Detail})
-	}
-	return c.print(s, rows)
+	return c.print(s, statusRows(s))
 }
 
-func (c *client) listCommand(name, short, path string) *cobra.Command {
+func (c *cli) listCommand(name, short, path string) *cobra.Command {
 	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs}
 	olderThan := cmd.Flags().Duration("older-than", 0, "only what was started at least this long ago")
 	cmd.RunE = func(*cobra.Command, []string) error {
 		all, query := api.Page{Transactions: []api.Status{}}, url.Values{}
-		if *olderThan != 0 {
+		if *olderThan < 0 {
+			return usageError{errors.New("--older-than cannot be negative")}
+		} else if *olderThan > 0 {
 			query.Set("older_than", olderThan.String())
 		}
 		for more := true; more; {
@@ -98,36 +59,15 @@ func (c *client) listCommand(name, short, path string) *cobra.Command {
 			all.Transactions, more = append(all.Transactions, page.Transactions...), page.Next != ""
 			query.Set("after", page.Next)
 		}
-		rows := [][]string{{"ID", "STATE", "OUTCOME", "AGE", "LABEL", "BRANCHES", "WAITING FOR"}}
-		for _, s := range all.Transactions {
-			var branches []string
-			for _, b := range s.Branches {
-				branches = append(branches, b.Resource+":"+b.State)
-			}
-			rows = append(rows, []string{s.ID, s.State, s.Outcome, s.Age, s.Label, join(branches), join(s.WaitingFor)})
-		}
-		return c.print(all, rows)
+		return c.print(all, listRows(all.Transactions))
 	}
 	return cmd
 }
 
-func join(items []string) string { return strings.Join(items, ", ") }
-
-// print writes value as JSON, or else the rows whose second cell is not empty.
-func (c *client) print(value any, rows [][]string) error {
-	if c.json {
-		return json.NewEncoder(os.Stdout).Encode(value)
+func (c *cli) version(*cobra.Command, []string) error {
+	version := "(devel)"
+	if info, ok := debug.ReadBuildInfo(); ok {
+		version = cmp.Or(info.Main.Version, version)
 	}
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		for i := range row {
-			row[i] = textfile.Escape(row[i])
-		}
-		if row[1] != "" {
-			if _, err := fmt.Fprintln(table, strings.Join(row, "\t")); err != nil {
-				return err
-			}
-		}
-	}
-	return table.Flush()
+	return c.print(map[string]string{"version": version}, [][]string{{"tmd " + version}})
 }

@@ -1,4 +1,5 @@
-// Package api has the JSON replies of the HTTP API, for the server and its clients.
+// Package api has what the daemon and its commands share: the JSON of the HTTP
+// API, and the settings that are also flags.
 package api
 
 import "encoding/json"

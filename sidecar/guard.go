@@ -1,0 +1,89 @@
+package sidecar
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+)
+
+// access says who may use a route.
+type access int
+
+const (
+	anyone access = iota
+	users
+	admins
+)
+
+// guard keeps out callers who lack a token, and pages in a user's browser.
+type guard struct {
+	token, adminToken string
+	// checkHost is set where neither a token nor a socket's mode keeps out a page
+	// whose own name has been pointed at loopback. The browser takes such a page
+	// for the API's own, so only Host gives it away.
+	checkHost  bool
+	listenHost string
+	origins    *http.CrossOriginProtection
+}
+
+func newGuard(cfg *Config) guard {
+	return guard{
+		token: cfg.token, adminToken: cfg.adminToken,
+		checkHost:  cfg.token == "" && !strings.HasPrefix(cfg.listen, unixScheme),
+		listenHost: hostOf(cfg.listen),
+		origins:    http.NewCrossOriginProtection(),
+	}
+}
+
+func (g guard) protect(a access, next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		switch lacking := g.lacking(a, r); {
+		case g.checkHost && !g.ownHost(hostOf(r.Host)):
+			refuse(w, r, http.StatusForbidden, codeForbidden, "the Host header must be localhost or an IP address, unless the node has a token")
+		case g.origins.Check(r) != nil:
+			refuse(w, r, http.StatusForbidden, codeForbidden, "requests from other sites' pages are refused")
+		case lacking != "":
+			w.Header().Set("WWW-Authenticate", "Bearer")
+			refuse(w, r, http.StatusUnauthorized, codeUnauthorized, "this call needs the node's "+lacking+" as its bearer token")
+		default:
+			next.ServeHTTP(w, r)
+		}
+	})
+}
+
+// lacking returns the key of the token that a request needs and does not have.
+func (g guard) lacking(a access, r *http.Request) string {
+	switch {
+	case a == anyone, bears(r, g.adminToken):
+		return ""
+	case a == admins && g.adminToken != "":
+		return "admin_token"
+	case g.token != "" && !bears(r, g.token):
+		return "token"
+	default:
+		return ""
+	}
+}
+
+// bears compares digests, so that the time taken does not tell even the length.
+func bears(r *http.Request, token string) bool {
+	scheme, offered, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	if token == "" || !strings.EqualFold(scheme, "Bearer") {
+		return false
+	}
+	got, want := sha256.Sum256([]byte(strings.TrimSpace(offered))), sha256.Sum256([]byte(token))
+	return subtle.ConstantTimeCompare(got[:], want[:]) == 1
+}
+
+// ownHost reports whether nobody else's DNS can stand behind a host. A browser
+// never sends an empty one.
+func (g guard) ownHost(host string) bool {
+	return host == "" || host == "localhost" || host == g.listenHost || net.ParseIP(host) != nil
+}
+
+func hostOf(address string) string {
+	return strings.ToLower((&url.URL{Host: address}).Hostname())
+}
