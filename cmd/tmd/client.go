@@ -89,8 +89,7 @@ func (c *cli) send(method, path string, body []byte) (*http.Response, error) {
 
 // endpoint returns the URL that paths are added to, and the way there.
 func endpoint(addr string) (string, *http.Transport, error) {
-	var dialer net.Dialer
-	dialer.Timeout = 10 * time.Second
+	dialer := net.Dialer{Timeout: 10 * time.Second}
 	transport := &http.Transport{DisableKeepAlives: true, DialContext: dialer.DialContext}
 	if socket, ok := strings.CutPrefix(addr, "unix://"); ok {
 		transport.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {

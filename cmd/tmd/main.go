@@ -44,6 +44,7 @@ func execute(adapters ...xa.Adapter) int {
 		&cobra.Command{Use: "forget ID", Short: "Clear a heuristic report", Args: oneID, RunE: c.forget},
 		&cobra.Command{Use: "version", Short: "Print the version", Args: cobra.NoArgs, RunE: c.version},
 	)
+	addCompletion(root)
 	cmd, err := root.ExecuteC()
 	if err == nil {
 		return 0
@@ -63,4 +64,16 @@ func oneID(_ *cobra.Command, args []string) error {
 		return errors.New("give one transaction ID")
 	}
 	return nil
+}
+
+// addCompletion makes an unknown shell wrong usage. Cobra would print its help,
+// which the caller then saves as a script.
+func addCompletion(root *cobra.Command) {
+	root.InitDefaultCompletionCmd()
+	if cmd, _, err := root.Find([]string{"completion"}); err == nil {
+		cmd.Args = cobra.ArbitraryArgs
+		cmd.RunE = func(*cobra.Command, []string) error {
+			return usageError{errors.New("name a shell: bash, zsh, fish or powershell")}
+		}
+	}
 }
