@@ -1,178 +1,143 @@
-// Package xatest checks an adapter against the contract in package xa.
+// Package xatest checks an adapter against the contract in package xa. Call
+// [Run] from a test, with a [Harness] for a store that nothing else is using.
+//
+// The suite behaves as the manager does, and leaves the adapter the choices that
+// the contract leaves it. A conflict may show at Exec, Prepare or Commit, as a
+// wait or as a retryable error. Phase two may fail and is then tried again. A
+// store need keep no evidence of how a branch ended. Beyond the contract, the
+// suite expects the answers that make a commit cheap: Wrote is right about the
+// harness's operations, and a branch that only read votes read-only.
+//
+// Checks run one after another, each on new keys and a newly opened resource.
+// Only one resource is open on the store at a time, with at most four unfinished
+// branches, or Harness.Connections if that is set. A call fails its check if it
+// takes 30 seconds, or goes on for 5 after its context has ended. A failure gives
+// the promise, what was seen, and the calls that led there.
 package xatest
 
 import (
 	"context"
-	"crypto/rand"
 	"encoding/json"
-	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/tmd-project/tmd/xa"
 )
 
-// Harness connects the suite to one store. Keys are 64 bytes of a-z and 0-9.
+// Harness connects the suite to one store. Keys are 64 bytes of a-z and 0-9, and
+// values at most 32 of those and '-'. The suite adds a "resource" member to an
+// operation that has none. Functions that take no t may be called concurrently.
+//
+// The first four fields are required. Each of the others enables more checks.
 type Harness struct {
 	// Open opens a resource, on the same store each time. The suite closes it.
 	Open func(t *testing.T) xa.Resource
-	// Write builds an operation that stores a value under a key.
+	// Write builds an operation that stores a value under a key, replacing any other.
 	Write func(key, value string) json.RawMessage
 	// Read builds an operation whose result holds the key's value.
 	Read func(key string) json.RawMessage
-	// Committed returns the key's committed value, or "", without waiting for locks.
+	// Committed returns the key's committed value, or "", without waiting for
+	// locks. It is called only while a resource is open, and may use that.
 	Committed func(t *testing.T, key string) string
+
+	// Connections is the MaxConnections that Open configures: 4 or more.
+	Connections int
+	// ReadLocks says that a serializable branch which votes read-only keeps
+	// writers off what it read. PostgreSQL's do not.
+	ReadLocks bool
+	// VoteNo builds an operation that Exec accepts after a Write to the key,
+	// and that makes Prepare vote no.
+	VoteNo func(key string) json.RawMessage
+	// Crash stops the store without warning, and returns once Open can succeed.
+	// The suite then closes the resource that was open, ignoring any error.
+	Crash func(t *testing.T)
+	// FinishByHand commits or rolls back a prepared branch as an operator
+	// would. No resource is open meanwhile.
+	FinishByHand func(t *testing.T, xid xa.XID, commit bool)
+	// OpenOther opens a resource on a different store. The suite closes it.
+	OpenOther func(t *testing.T) xa.Resource
+	// PrepareForeign prepares a transaction that is not tmd's in the store, and
+	// removes it with t.Cleanup.
+	PrepareForeign func(t *testing.T)
 }
 
-// Run runs each check as a subtest.
+// Run runs each check as a subtest, and logs those that the harness does not enable.
 func Run(t *testing.T, h Harness) {
+	t.Helper()
+	if err := h.validate(); err != nil {
+		t.Fatal(err)
+	}
 	for _, c := range checks {
+		if !h.has(c.needs) {
+			t.Logf("%s is not checked: Harness.%s is not set", c.name, c.needs)
+			continue
+		}
 		t.Run(c.name, func(t *testing.T) {
-			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
-			defer cancel()
-			s := &suite{T: t, h: h, ctx: ctx, r: h.Open(t), key: newName()}
-			defer func() { s.ok(s.r.Close()) }()
-			c.run(s)
+			if err := c.run(t, h); err != nil {
+				t.Error(err)
+			}
 		})
 	}
 }
 
-const value = "xatest-value"
-
-var checks = []struct {
-	name string
-	run  func(*suite)
-}{
-	{"Abort", func(s *suite) {
-		s.ok(s.write().Rollback(s.ctx))
-		s.stored("")
-	}},
-	{"OnePhase", func(s *suite) {
-		s.ok(s.write().Commit(s.ctx))
-		s.stored(value)
-	}},
-	{"CommitAfterReopen", func(s *suite) {
-		receipt := s.prepare()
-		s.ok(s.r.Forget(s.ctx, s.xid))
-		s.ok(s.r.Close())
-		s.r = s.h.Open(s.T)
-		s.listed(true)
-		s.stored("")
-		s.ok(s.r.Commit(s.ctx, s.xid, receipt))
-		s.listed(false)
-		s.among(s.r.Commit(s.ctx, s.xid, receipt), nil, xa.ErrNotFound)
-		s.among(s.r.Rollback(s.ctx, s.xid, receipt), xa.ErrHeuristicCommit, xa.ErrNotFound)
-		s.stored(value)
-	}},
-	{"RollbackPrepared", func(s *suite) {
-		receipt := s.prepare()
-		s.ok(s.r.Rollback(s.ctx, s.xid, xa.Receipt{}))
-		s.listed(false)
-		s.among(s.r.Rollback(s.ctx, s.xid, receipt), nil, xa.ErrNotFound)
-		s.among(s.r.Commit(s.ctx, s.xid, receipt), xa.ErrHeuristicRollback, xa.ErrNotFound)
-		s.stored("")
-	}},
-	{"ReadOnlyVote", func(s *suite) {
-		s.ok(s.write().Commit(s.ctx))
-		b := s.begin(xa.Options{})
-		got, err := b.Exec(s.ctx, s.h.Read(s.key))
-		s.ok(err)
-		vote, _, err := b.Prepare(s.ctx)
-		s.ok(err)
-		if vote != xa.VoteReadOnly || !strings.Contains(string(got), value) {
-			s.Fatalf("read %s and voted %d; want %q and VoteReadOnly", got, vote, value)
+func (h Harness) validate() error {
+	for _, field := range []string{"Open", "Write", "Read", "Committed"} {
+		if !h.has(field) {
+			return fmt.Errorf("xatest: Harness.%s is required", field)
 		}
-		s.ok(b.Commit(s.ctx))
-		s.listed(false)
-	}},
-	{"ReadOnlyMode", func(s *suite) {
-		b := s.begin(xa.Options{ReadOnly: true})
-		if _, err := b.Exec(s.ctx, s.h.Write(s.key, value)); err == nil {
-			s.Error("a read-only branch accepted a write")
-		}
-		s.ok(b.Rollback(s.ctx))
-	}},
-	{"UnknownXID", func(s *suite) {
-		xid := xa.XID{Transaction: newName(), Branch: newName()}
-		s.among(s.r.Commit(s.ctx, xid, xa.Receipt{}), xa.ErrNotFound)
-		s.among(s.r.Rollback(s.ctx, xid, xa.Receipt{}), nil, xa.ErrNotFound)
-		s.ok(s.r.Forget(s.ctx, xid))
-	}},
-	{"Malformed", func(s *suite) {
-		for _, op := range []string{`{}`, `[]`, `{"resource":"r","nonsense":1}`} {
-			b := s.begin(xa.Options{})
-			_, err := b.Exec(s.ctx, json.RawMessage(op))
-			if e, ok := errors.AsType[*xa.Error](err); !ok || e.Code != xa.Invalid {
-				s.Errorf("%s gave %v; want xa.Invalid", op, err)
-			}
-			s.ok(b.Rollback(s.ctx))
-		}
-	}},
-}
-
-// suite is the state of one check.
-type suite struct {
-	*testing.T
-	h   Harness
-	ctx context.Context
-	r   xa.Resource
-	key string
-	xid xa.XID // of the latest branch
-}
-
-// newName is as long as a part of an XID may be.
-func newName() string { return strings.ToLower(rand.Text() + rand.Text() + rand.Text())[:64] }
-
-func (s *suite) ok(err error) {
-	s.Helper()
-	s.among(err, nil)
-}
-
-func (s *suite) among(err error, want ...error) {
-	s.Helper()
-	if !slices.ContainsFunc(want, func(w error) bool { return errors.Is(err, w) }) {
-		s.Fatalf("got %v; want one of %v", err, want)
 	}
-}
-
-func (s *suite) begin(opts xa.Options) xa.Branch {
-	s.xid, opts.Started = xa.XID{Transaction: newName(), Branch: newName()}, time.Now()
-	b, err := s.r.Begin(s.ctx, s.xid, opts)
-	s.ok(err)
-	return b
-}
-
-func (s *suite) write() xa.Branch {
-	b := s.begin(xa.Options{})
-	_, err := b.Exec(s.ctx, s.h.Write(s.key, value))
-	s.ok(err)
-	s.stored("")
-	return b
-}
-
-func (s *suite) prepare() xa.Receipt {
-	vote, receipt, err := s.write().Prepare(s.ctx)
-	s.ok(err)
-	if vote != xa.VoteYes {
-		s.Fatalf("a writer voted %d; want VoteYes", vote)
+	if h.Connections != 0 && h.Connections < maxBranches {
+		return fmt.Errorf("xatest: Harness.Connections is %d; open the resource with at least %d", h.Connections, maxBranches)
 	}
-	return receipt
+	return nil
 }
 
-func (s *suite) stored(want string) {
-	s.Helper()
-	if got := s.h.Committed(s.T, s.key); got != want {
-		s.Fatalf("the committed value is %q; want %q", got, want)
-	}
+// has reports whether the named field is set.
+func (h Harness) has(field string) bool {
+	return map[string]bool{
+		"":               true,
+		"Open":           h.Open != nil,
+		"Write":          h.Write != nil,
+		"Read":           h.Read != nil,
+		"Committed":      h.Committed != nil,
+		"Connections":    h.Connections != 0,
+		"ReadLocks":      h.ReadLocks,
+		"VoteNo":         h.VoteNo != nil,
+		"Crash":          h.Crash != nil,
+		"FinishByHand":   h.FinishByHand != nil,
+		"OpenOther":      h.OpenOther != nil,
+		"PrepareForeign": h.PrepareForeign != nil,
+	}[field]
 }
 
-func (s *suite) listed(want bool) {
-	s.Helper()
-	held, err := s.r.Recover(s.ctx)
-	s.ok(err)
-	if got := slices.Contains(held, xa.Held{XID: s.xid}); got != want {
-		s.Fatalf("Recover lists the branch: %t; want %t", got, want)
+// check tests one promise of the contract.
+type check struct {
+	name    string
+	needs   string // an optional field of Harness
+	promise string
+	body    func(*suite)
+}
+
+var checks = slices.Concat(branchChecks, phaseTwoChecks, recoveryChecks, lockChecks, callChecks)
+
+// run returns a report if the adapter fails the check.
+func (c check) run(t *testing.T, h Harness) error {
+	ctx, cancel := context.WithCancel(t.Context())
+	s := &suite{t: t, h: h, ctx: ctx}
+	defer func() {
+		cancel()
+		s.cleanUp()
+	}()
+	seen := catch(func() {
+		s.open()
+		c.body(s)
+		s.nothingLeft()
+		s.close()
+	})
+	if seen == "" {
+		return nil
 	}
+	return fmt.Errorf("\npromise: %s\nbroken:  %s\nlast calls:\n  %s", c.promise, seen, strings.Join(s.lastCalls(), "\n  "))
 }
