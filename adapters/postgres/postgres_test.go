@@ -144,6 +144,20 @@ func TestContract(t *testing.T) {
 			require.NoError(t, d.outside.QueryRow("select coalesce(max(v), '') from kv where k = $1", key).Scan(&value))
 			return value
 		},
+		Connections: 8,
+		VoteNo:      func(string) json.RawMessage { return op("insert into once values (1), (1)") },
+		Crash: func(t *testing.T) {
+			server.Kill(t)
+			server.Start(t)
+		},
+		FinishByHand: func(_ *testing.T, xid xa.XID, commit bool) {
+			d.exec(map[bool]string{true: "commit", false: "rollback"}[commit] + " prepared '" + xid.String() + "'")
+		},
+		OpenOther: func(t *testing.T) xa.Resource { return open(t, server.NewDatabase(t), 1) },
+		PrepareForeign: func(t *testing.T) {
+			d.exec("begin; " + insert + "; prepare transaction 'tmd1 is not my name'")
+			t.Cleanup(func() { d.exec("rollback prepared 'tmd1 is not my name'") })
+		},
 	})
 }
 
