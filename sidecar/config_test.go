@@ -135,6 +135,8 @@ func TestBadConfigNamesItsLine(t *testing.T) {
 		"[resources.a]\nremote = 'yes'": "line 3: resources.a.remote: it must be one of: true, false",
 		"[resources.a]\n[resources.A]":  "line 3: resources.A: only letter case",
 		"node = 'a'\nnode = 'b'":        "line 3: not valid TOML",
+		"node =\u00a0'a'":               `line 2: not valid TOML: '\u00a0' is allowed only between plain quotes`,
+		"token = “secret”":              `line 2: not valid TOML: '\u201c' is allowed only between plain quotes`,
 		"token = secret":                "line 2: not valid TOML",
 		`token = "secret`:               "line 2: not valid TOML",
 		"token = 31415926535897932384":  "line 2: not valid TOML",

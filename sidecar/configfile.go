@@ -1,12 +1,14 @@
 package sidecar
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -35,8 +37,7 @@ func readConfigFile(path string) ([]entry, error) {
 		err = toml.Unmarshal(f.text, new(map[string]any))
 	}
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := bad.Position()
-		return nil, fmt.Errorf("%s, line %d: %s", path, line, syntaxFault(bad))
+		return nil, f.syntaxFault(bad)
 	} else if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -56,11 +57,17 @@ func readConfigFile(path string) ([]entry, error) {
 	return f.entries, p.Error()
 }
 
-// syntaxFault leaves out strconv's part of a message, which quotes the value: a
-// secret that lacks its quotes can look like a number.
-func syntaxFault(bad *toml.DecodeError) string {
+func (f *configFile) syntaxFault(bad *toml.DecodeError) error {
+	// strconv's part quotes the value, and a secret without quotes can look like a number.
 	message, _, _ := strings.Cut(strings.TrimPrefix(bad.Error(), "toml: "), ": strconv.")
-	return "not valid TOML: " + message
+	line, column := bad.Position()
+	// The decoder would name only the first byte of a no-break space or a curly quote.
+	if lines := bytes.Split(f.text, []byte("\n")); line <= len(lines) && column <= len(lines[line-1]) {
+		if r, size := utf8.DecodeRune(lines[line-1][column-1:]); size > 1 {
+			message = fmt.Sprintf("%+q is allowed only between plain quotes; retype any space or quote that was pasted in", r)
+		}
+	}
+	return fmt.Errorf("%s, line %d: not valid TOML: %s", f.path, line, message)
 }
 
 // add takes a header or a key with its value, and returns the full key.
