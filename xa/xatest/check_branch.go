@@ -129,9 +129,8 @@ func readOnlyMode(s *suite) {
 	key, readOnly := s.seed(), xa.Options{ReadOnly: true}
 	s.begin(readOnly).read(key, oldValue).voteReadOnly().commit()
 
-	voteErr := s.begin(readOnly).tryPrepare(newValue, key)
-	_, commitErr := s.begin(readOnly).tryOnePhase(newValue, key)
-	for _, err := range []error{voteErr, commitErr} {
+	for _, write := range writePaths {
+		err := write(s.begin(readOnly), key)
 		e, classified := errors.AsType[*xa.Error](err)
 		switch {
 		case err == nil:

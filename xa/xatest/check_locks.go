@@ -96,20 +96,14 @@ func repeatableRead(s *suite) {
 }
 
 func lostUpdate(s *suite) {
-	for _, end := range []func(b *branch, key string) error{
-		func(b *branch, key string) error { return b.tryPrepare(newValue, key) },
-		func(b *branch, key string) error {
-			_, err := b.tryOnePhase(newValue, key)
-			return err
-		},
-	} {
+	for _, write := range writePaths {
 		key := s.seed()
 		b := s.begin(xa.Options{Isolation: xa.Serializable}).read(key, oldValue)
 		if !s.overtake(key) {
 			b.abandon()
 			continue
 		}
-		err := end(b, key)
+		err := write(b, key)
 		if err == nil {
 			failf("%s overwrote key %.6s, which had changed since it read it, and was not refused", b, key)
 		}

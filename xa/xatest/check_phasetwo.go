@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -28,6 +29,7 @@ var phaseTwoChecks = []check{
 }
 
 func repeat(s *suite) {
+	var afterReopening []func()
 	for _, d := range decisions {
 		key := s.seed()
 		b := s.writer(newValue, key).prepare()
@@ -38,9 +40,14 @@ func repeat(s *suite) {
 		s.stored("after a later write and a repeated "+d.String(), laterValue, key)
 		s.locked(key, "a later branch, untouched by the repeated call,")
 		next.finish(rollback)
-		s.reopen()
-		b.answers(d, b.receipt, "had already ended that way", nil, xa.ErrNotFound)
-		s.stored("after a reopening and a repeated "+d.String(), laterValue, key)
+		afterReopening = append(afterReopening, func() {
+			b.answers(d, b.receipt, "had already ended that way", nil, xa.ErrNotFound)
+			s.stored("after a reopening and a repeated "+d.String(), laterValue, key)
+		})
+	}
+	s.reopen()
+	for _, again := range afterReopening {
+		again()
 	}
 }
 
@@ -176,10 +183,10 @@ func finishedByHand(s *suite) {
 		_, first := opposed.insist(other, opposed.receipt)
 		want := other.contradicted()
 		if !among(first, want...) {
-			failf("%s of %s, which was finished the other way by hand, gave %v; want one of:\n%s", other, opposed, first, describe(want))
+			failf("%s of %s, which was finished the other way by hand, gave %v; want %s", other, opposed, first, describe(want))
 		}
 		if !errors.Is(first, xa.ErrNotFound) {
-			want = want[:len(want)-1]
+			want = slices.DeleteFunc(want, func(err error) bool { return errors.Is(err, xa.ErrNotFound) })
 		}
 		opposed.answers(other, opposed.receipt, "was reported once and not yet forgotten", want...)
 

@@ -30,10 +30,9 @@ const (
 
 // suite is the state of one check.
 type suite struct {
+	*session
 	t   *testing.T // for the harness, on the check's own goroutine
-	h   Harness
 	ctx context.Context
-	r   xa.Resource // nil while closed
 
 	mu       sync.Mutex
 	branches []*branch
@@ -69,13 +68,15 @@ func catch(f func()) (seen violation) {
 
 // parallel runs f(0) to f(n-1) side by side.
 func parallel(n int, f func(i int)) {
-	seen := make([]violation, n)
-	var wg sync.WaitGroup
+	results := make(chan violation)
 	for i := range n {
-		wg.Go(func() { seen[i] = catch(func() { f(i) }) })
+		go func() { results <- catch(func() { f(i) }) }()
 	}
-	wg.Wait()
-	if first := cmp.Or(seen...); first != "" {
+	var first violation // later ones are likely to be waits for its locks
+	for range n {
+		first = cmp.Or(first, <-results)
+	}
+	if first != "" {
 		panic(first)
 	}
 }
@@ -144,7 +145,10 @@ func (s *suite) call(what string, lim limit, f func(context.Context) error) (err
 	if err != nil && (ctx.Err() != nil || timed && !time.Now().Before(deadline)) {
 		err = fmt.Errorf("%w (%w)", err, errCutShort)
 	}
-	s.note(fmt.Sprintf("%s: %v", what, err))
+	if err != nil {
+		what += ": " + err.Error()
+	}
+	s.note(what)
 	return err
 }
 
@@ -173,7 +177,7 @@ func newXID() xa.XID { return xa.XID{Transaction: newName(), Branch: newName()} 
 
 func (s *suite) open() {
 	s.note("Harness.Open")
-	if s.r = s.h.Open(s.t); s.r == nil {
+	if s.r = s.h.Open(s.owner); s.r == nil {
 		failf("Harness.Open returned nil")
 	}
 }
@@ -209,17 +213,21 @@ func (s *suite) cleanUp() {
 	if s.r == nil {
 		return
 	}
-	s = &suite{ctx: s.t.Context(), r: s.r, branches: s.begun()}
+	s = &suite{session: s.session, ctx: s.owner.Context(), branches: s.begun()}
 	r := s.r
-	for _, b := range s.branches {
-		catch(func() {
-			_ = s.call("", expireIn(grace), func(ctx context.Context) error {
+	catch(func() {
+		_ = s.call("cleaning up", expireIn(grace), func(ctx context.Context) error {
+			for _, b := range s.branches {
 				if b.idle {
 					_ = b.handle.Rollback(ctx)
 				}
-				return errors.Join(r.Rollback(ctx, b.xid, xa.Receipt{}), r.Forget(ctx, b.xid))
-			})
+			}
+			for _, b := range s.branches {
+				_ = r.Rollback(ctx, b.xid, xa.Receipt{})
+				_ = r.Forget(ctx, b.xid)
+			}
+			return nil
 		})
-	}
+	})
 	catch(s.close)
 }

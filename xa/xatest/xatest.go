@@ -1,5 +1,12 @@
 // Package xatest checks an adapter against the contract in package xa. Call
-// [Run] from a test, with a [Harness] for a store that nothing else is using.
+// [Run] from a test, with a [Harness] for a store that nothing else is using:
+//
+//	xatest.Run(t, xatest.Harness{
+//		Open:      func(t *testing.T) xa.Resource { return open(t, url) },
+//		Write:     func(k, v string) json.RawMessage { return fmt.Appendf(nil, `{"put":%q,"value":%q}`, k, v) },
+//		Read:      func(k string) json.RawMessage { return fmt.Appendf(nil, `{"get":%q}`, k) },
+//		Committed: func(t *testing.T, k string) string { return peek(t, url, k) },
+//	})
 //
 // The suite behaves as the manager does, and leaves the adapter the choices that
 // the contract leaves it. A conflict may show at Exec, Prepare or Commit, as a
@@ -8,11 +15,11 @@
 // suite expects the answers that make a commit cheap: Wrote is right about the
 // harness's operations, and a branch that only read votes read-only.
 //
-// Checks run one after another, each on new keys and a newly opened resource.
-// Only one resource is open on the store at a time, with at most four unfinished
-// branches, or Harness.Connections if that is set. A call fails its check if it
-// takes 30 seconds, or goes on for 5 after its context has ended. A failure gives
-// the promise, what was seen, and the calls that led there.
+// Checks run one after another, each on new keys. Only one resource is open on
+// the store at a time, with at most four active branches, or one more than
+// Harness.Connections. A call fails its check if it takes 30 seconds, or goes on
+// for 5 after its context has ended. A failure gives the promise, what was seen,
+// and the calls that led there; mend the first failure first.
 package xatest
 
 import (
@@ -32,7 +39,8 @@ import (
 //
 // The first four fields are required. Each of the others enables more checks.
 type Harness struct {
-	// Open opens a resource, on the same store each time. The suite closes it.
+	// Open opens a resource, on the same store each time. It gets Run's t. The
+	// suite closes the resource.
 	Open func(t *testing.T) xa.Resource
 	// Write builds an operation that stores a value under a key, replacing any other.
 	Write func(key, value string) json.RawMessage
@@ -69,13 +77,19 @@ func Run(t *testing.T, h Harness) {
 	if err := h.validate(); err != nil {
 		t.Fatal(err)
 	}
+	shared := &session{owner: t, h: h}
+	defer func() {
+		if err := shared.end(); err != nil {
+			t.Error(err)
+		}
+	}()
 	for _, c := range checks {
 		if !h.has(c.needs) {
 			t.Logf("%s is not checked: Harness.%s is not set", c.name, c.needs)
 			continue
 		}
 		t.Run(c.name, func(t *testing.T) {
-			if err := c.run(t, h); err != nil {
+			if err := c.run(t, shared); err != nil {
 				t.Error(err)
 			}
 		})
@@ -122,22 +136,46 @@ type check struct {
 
 var checks = slices.Concat(branchChecks, phaseTwoChecks, recoveryChecks, lockChecks, callChecks)
 
+// session is what checks share. One that passes hands its resource on to the
+// next, since connecting is most of what the suite costs.
+type session struct {
+	owner *testing.T // outlasts every resource
+	h     Harness
+	r     xa.Resource // nil while closed
+}
+
+func (shared *session) end() error {
+	if shared.r == nil {
+		return nil
+	}
+	s := &suite{session: shared, ctx: shared.owner.Context()}
+	return s.report("Close frees the resource.", catch(s.close))
+}
+
 // run returns a report if the adapter fails the check.
-func (c check) run(t *testing.T, h Harness) error {
+func (c check) run(t *testing.T, shared *session) error {
 	ctx, cancel := context.WithCancel(t.Context())
-	s := &suite{t: t, h: h, ctx: ctx}
+	s := &suite{session: shared, t: t, ctx: ctx}
+	passed := false
 	defer func() {
 		cancel()
-		s.cleanUp()
+		if !passed {
+			s.cleanUp()
+		}
 	}()
-	seen := catch(func() {
-		s.open()
+	return s.report(c.promise, catch(func() {
+		if s.r == nil {
+			s.open()
+		}
 		c.body(s)
 		s.nothingLeft()
-		s.close()
-	})
+		passed = true
+	}))
+}
+
+func (s *suite) report(promise string, seen violation) error {
 	if seen == "" {
 		return nil
 	}
-	return fmt.Errorf("\npromise: %s\nbroken:  %s\nlast calls:\n  %s", c.promise, seen, strings.Join(s.lastCalls(), "\n  "))
+	return fmt.Errorf("\npromise: %s\nbroken:  %s\nlast calls:\n  %s", promise, seen, strings.Join(s.lastCalls(), "\n  "))
 }

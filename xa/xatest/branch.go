@@ -209,6 +209,15 @@ func (b *branch) tryOnePhase(value string, keys ...string) (unknown bool, err er
 	return outcomeUnknown(err), err
 }
 
+// writePaths are the two ways to take a write of newValue past the last refusal.
+var writePaths = []func(b *branch, key string) error{
+	func(b *branch, key string) error { return b.tryPrepare(newValue, key) },
+	func(b *branch, key string) error {
+		_, err := b.tryOnePhase(newValue, key)
+		return err
+	},
+}
+
 func outcomeUnknown(err error) bool {
 	_, certain := errors.AsType[*xa.Error](err)
 	return err != nil && (!certain || errors.Is(err, xa.ErrOutcomeUnknown))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/tmd-project/tmd/xa"
@@ -86,11 +87,11 @@ func (b *branch) finish(d decision) {
 // answers checks phase two on a branch that is not prepared, for the reason given.
 func (b *branch) answers(d decision, receipt xa.Receipt, reason string, want ...error) {
 	if _, err := b.insist(d, receipt); !among(err, want...) {
-		failf("%s of %s, which %s, gave %v; want one of:\n%s", d, b, reason, err, describe(want))
+		failf("%s of %s, which %s, gave %v; want %s", d, b, reason, err, describe(want))
 	}
 }
 
-func describe(answers []error) (text string) {
+func describe(answers []error) string {
 	names := map[error]string{
 		nil:                     "nil",
 		xa.ErrNotFound:          "xa.ErrNotFound",
@@ -98,10 +99,11 @@ func describe(answers []error) (text string) {
 		xa.ErrHeuristicRollback: "xa.ErrHeuristicRollback",
 		xa.ErrHeuristicHazard:   "xa.ErrHeuristicHazard",
 	}
+	var list []string
 	for _, err := range answers {
-		text += "  " + names[err]
+		list = append(list, names[err])
 	}
-	return text
+	return strings.Join(list, " or ")
 }
 
 func (b *branch) tryForget(lim limit) error {
