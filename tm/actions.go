@@ -33,6 +33,9 @@ type txn struct {
 
 	expiry, retry *time.Timer
 	branches      []*branch
+	// plan is all the operations of a one-request transaction that this node
+	// knows of. It is set before the first of them runs.
+	plan []Op
 	// served has the calls whose operations were admitted, so that none runs twice.
 	served map[string]bool
 }

@@ -27,6 +27,7 @@ var errTooLate = errors.New("the transaction has ended")
 type branch struct {
 	*protocol.Branch
 	resource *resource
+	plan     []json.RawMessage
 
 	mu     sync.Mutex
 	handle xa.Branch // nil until it is begun
@@ -52,6 +53,11 @@ func (m *Manager) branchIn(t *txn, r *resource) *branch {
 		return nil
 	}
 	b := &branch{Branch: enlisted, resource: r}
+	for _, op := range t.plan {
+		if node, name := m.locate(op.Resource); node == m.name && name == r.name {
+			b.plan = append(b.plan, op.Body)
+		}
+	}
 	t.branches = append(t.branches, b)
 	return b
 }
@@ -85,7 +91,7 @@ func (m *Manager) execLocal(t *txn, r *resource, op json.RawMessage) (json.RawMe
 func (b *branch) exec(t *txn, op json.RawMessage) (json.RawMessage, error) {
 	if b.handle == nil {
 		handle, err := b.resource.Begin(t.work, b.XID, xa.Options{
-			Isolation: t.Terms.Isolation, ReadOnly: t.Terms.ReadOnly, Started: t.Name.Started(), Deadline: t.deadline,
+			Isolation: t.Terms.Isolation, ReadOnly: t.Terms.ReadOnly, Started: t.Name.Started(), Deadline: t.deadline, Ops: b.plan,
 		})
 		if err != nil {
 			return nil, err

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/tmd-project/tmd/internal/txid"
@@ -123,16 +124,24 @@ func lateReply(replies <-chan *reply, c *call) (*reply, error) {
 	return nil, errNoAnswer
 }
 
-// execRemote runs operations on another node, which joins the transaction. If
-// one fails, it returns the index of that one.
-func (m *Manager) execRemote(t *txn, node string, ops []Op) ([]json.RawMessage, int, *protocol.Cause) {
-	c := &call{Kind: callExec, Txn: t.ID}
+// execRemote runs all[from:to] on another node, which joins the transaction. If
+// one fails, it returns how many of them came before it.
+func (m *Manager) execRemote(t *txn, node string, all []Op, from, to int, planned bool) ([]json.RawMessage, int, *protocol.Cause) {
+	ops := all[from:to]
+	// Only the first call carries the plan.
+	planned = planned && !slices.ContainsFunc(all[:from], func(op Op) bool { return m.nodeOf(op) == node })
+	c := &call{Kind: callExec, Txn: t.ID, Planned: planned}
 	for i, op := range ops {
 		_, name := m.locate(op.Resource)
 		if node == "" || name == "" || !json.Valid(op.Body) {
 			return nil, i, causef(xa.Invalid, "the operation on %.80q is not JSON, or that is not a resource's name or node/name", op.Resource)
 		}
 		c.Ops = append(c.Ops, wireOp{Resource: name, Body: op.Body})
+	}
+	for i := to; planned && i < len(all); i++ {
+		if at, name := m.locate(all[i].Resource); at == node && json.Valid(all[i].Body) {
+			c.Later = append(c.Later, wireOp{Resource: name, Body: all[i].Body})
+		}
 	}
 	r, err := m.call(t.work, txid.Address(node), c)
 	switch {

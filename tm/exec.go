@@ -116,12 +116,10 @@ func (m *Manager) run(ctx context.Context, t *txn, ops []Op) (results []json.Raw
 		if node != m.name {
 			// Neighbours for one node travel together.
 			end := at + 1
-			for ; end < len(ops); end++ {
-				if next, _ := m.locate(ops[end].Resource); next != node {
-					break
-				}
+			for end < len(ops) && m.nodeOf(ops[end]) == node {
+				end++
 			}
-			more, offset, cause := m.execRemote(t, node, ops[at:end])
+			more, offset, cause := m.execRemote(t, node, ops, at, end, t.Role == protocol.Coordinator && t.plan != nil)
 			if cause != nil {
 				return nil, at + offset, cause
 			}
@@ -154,6 +152,11 @@ func (m *Manager) locate(resource string) (node, name string) {
 		return node, name
 	}
 	return m.name, resource
+}
+
+func (m *Manager) nodeOf(op Op) string {
+	node, _ := m.locate(op.Resource)
+	return node
 }
 
 func (m *Manager) noSuchResource(name string) *protocol.Cause {

@@ -44,6 +44,18 @@ func TestAChainOfNodesCommitsOnce(t *testing.T) {
 	})
 }
 
+func TestABranchOfOneRequestKnowsAllItsOperations(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a, b := w.node("a"), w.node("b")
+		for commit, want := range map[bool]string{true: `[{"do":"2"} {"do":"5"}] [{"do":"1"} {"do":"4"}] [{"do":"3"}]`, false: "[] [] []"} {
+			w.ok(a.Start(w.Context(), Options{}, ops("b/x", "1", "x", "2", "b/y", "3", "b/x", "4", "a/x", "5"), commit))
+			if got := a.stores["x"].plan + " " + b.stores["x"].plan + " " + b.stores["y"].plan; got != want {
+				w.Errorf("with commit %v the plans are %s", commit, got)
+			}
+		}
+	})
+}
+
 func TestANodeThatNeverJoinedCanAbortOrRefuse(t *testing.T) {
 	inWorld(t, func(w *world) {
 		a, b := w.node("a"), w.node("b", func(n *node) { n.limit = 1 })

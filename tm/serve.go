@@ -1,6 +1,8 @@
 package tm
 
 import (
+	"slices"
+
 	"github.com/tmd-project/tmd/internal/txid"
 	"github.com/tmd-project/tmd/tm/internal/protocol"
 	"github.com/tmd-project/tmd/xa"
@@ -95,6 +97,14 @@ func (m *Manager) serveExec(c *call) *reply {
 	}
 	if t.served == nil {
 		t.served = map[string]bool{}
+	}
+	if c.Planned && t.Role == protocol.Subordinate && len(t.branches) == 0 {
+		t.plan = slices.Clone(ops)
+		for _, op := range c.Later {
+			if r := m.resources[op.Resource]; r != nil && r.Remote {
+				t.plan = append(t.plan, Op(op))
+			}
+		}
 	}
 	if t.served[c.ID] = true; len(t.served) > maxServed {
 		m.node.Abort(t.Txn, *causef(xa.Limit, "a transaction can send node %s at most %d requests", m.name, maxServed))

@@ -33,11 +33,14 @@ const (
 // call is a request to another node, outside the commit protocol.
 type call struct {
 	// ID is a qualifier of the caller, and so gives the address for the reply.
-	ID        string          `json:"id"`
-	Kind      callKind        `json:"kind"`
-	Node      string          `json:"node"`
-	Txn       string          `json:"txn,omitempty"`
-	Ops       []wireOp        `json:"ops,omitempty"`
+	ID   string   `json:"id"`
+	Kind callKind `json:"kind"`
+	Node string   `json:"node"`
+	Txn  string   `json:"txn,omitempty"`
+	Ops  []wireOp `json:"ops,omitempty"`
+	// Planned says that Ops and then Later are all that the node will be sent.
+	Planned   bool            `json:"planned,omitempty"`
+	Later     []wireOp        `json:"later,omitempty"`
 	Cause     *protocol.Cause `json:"cause,omitempty"`
 	Refusal   bool            `json:"refusal,omitempty"`
 	Qualifier string          `json:"qualifier,omitempty"`

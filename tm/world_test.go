@@ -211,6 +211,7 @@ type memStore struct {
 	values   []string
 	prepared map[xa.XID][]string
 	open     int
+	plan     string // of the last branch
 	// phaseTwo, if set, is the answer to Commit.
 	phaseTwo error
 }
@@ -221,9 +222,10 @@ func (s *memStore) answerCommit(err error) {
 	s.phaseTwo = err
 }
 
-func (s *memStore) Begin(_ context.Context, xid xa.XID, _ xa.Options) (xa.Branch, error) {
+func (s *memStore) Begin(_ context.Context, xid xa.XID, opts xa.Options) (xa.Branch, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.plan = fmt.Sprintf("%s", opts.Ops)
 	s.open++
 	return &memBranch{store: s, xid: xid}, nil
 }

@@ -125,6 +125,10 @@ type Options struct {
 	// Deadline is when the transaction aborts unless it has been decided.
 	// It is zero if there is none. It never applies to a prepared branch.
 	Deadline time.Time
+	// Ops is every operation that the branch will get, in order, if the whole
+	// transaction came in one request, and otherwise nil. They have not been
+	// checked. A resource may use them to take its locks in a safe order.
+	Ops []json.RawMessage
 }
 
 // Isolation is an SQL isolation level. A resource may give a stronger one than

@@ -6,6 +6,8 @@ import (
 	"iter"
 	"slices"
 	"unique"
+
+	"github.com/tmd-project/tmd/internal/codec"
 )
 
 // version is the format of entries. A snapshot's first entry holds it.
@@ -29,7 +31,7 @@ const batchSize = 32 << 10
 
 // EncodeIncarnation appends to b the entry that stands for a call of Incarnate.
 func EncodeIncarnation(b []byte, incarnation string) []byte {
-	return appendStrings(append(b, entryIncarnation), incarnation)
+	return codec.AppendStrings(append(b, entryIncarnation), incarnation)
 }
 
 // Snapshot returns the entries that restore the State as it is now. The call
@@ -38,9 +40,9 @@ func EncodeIncarnation(b []byte, incarnation string) []byte {
 func (s *State) Snapshot() iter.Seq[[]byte] {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	identity := appendStrings([]byte{entryIdentity, version}, s.node, s.origin.Journal, s.origin.Incarnation)
+	identity := codec.AppendStrings([]byte{entryIdentity, version}, s.node, s.origin.Journal, s.origin.Incarnation)
 	identity = binary.AppendVarint(identity, s.outcomes.horizon)
-	identity = appendStrings(appendCount(identity, len(s.incarnations)), s.incarnations...)
+	identity = codec.AppendStrings(codec.AppendCount(identity, len(s.incarnations)), s.incarnations...)
 	unfinished, reports := values(s.unfinished), values(s.reports)
 	plain, keyed := s.outcomes.plain.clone(), s.outcomes.keyed.clone()
 
@@ -84,7 +86,7 @@ func (w *batch) add(e keyedOutcome) bool {
 	b = append(b, 0)
 	if e.name.prefix != w.last.name.prefix {
 		b[flags] |= flagPrefix
-		b = appendStrings(b, e.name.prefix.Value())
+		b = codec.AppendStrings(b, e.name.prefix.Value())
 	}
 	b = binary.AppendVarint(b, e.name.stamp-w.last.name.stamp)
 	b = binary.AppendVarint(b, e.ended-w.last.ended)
@@ -104,23 +106,23 @@ func (w *batch) flush() bool {
 
 // Restore begins a State from the first entry of a snapshot. Load takes the rest.
 func Restore(first []byte, w Window) (*State, error) {
-	d := &decoder{rest: first}
-	if d.byte() != entryIdentity {
-		return nil, errMalformed
+	d := codec.NewDecoder(first)
+	if d.Byte() != entryIdentity {
+		return nil, codec.ErrMalformed
 	}
-	if v := d.byte(); v > version {
+	if v := d.Byte(); v > version {
 		return nil, fmt.Errorf("the records have format %d and this tmd reads format %d: run a newer tmd", v, version)
 	} else if v != version {
-		return nil, errMalformed
+		return nil, codec.ErrMalformed
 	}
-	s := NewState(d.string(), d.string(), w)
-	current := d.string()
-	s.outcomes.horizon = d.varint()
-	for _, incarnation := range list(d, d.string) {
+	s := NewState(d.Text(), d.Text(), w)
+	current := d.Text()
+	s.outcomes.horizon = d.Varint()
+	for _, incarnation := range codec.List(d, d.Text) {
 		s.addIncarnation(incarnation)
 	}
 	s.origin.Incarnation = current
-	if err := d.finish(); err != nil {
+	if err := d.Finish(); err != nil {
 		return nil, err
 	}
 	return s, nil
@@ -128,14 +130,14 @@ func Restore(first []byte, w Window) (*State, error) {
 
 // Load adds a stored entry. After an error the State is not to be used.
 func (s *State) Load(entry []byte) error {
-	d := &decoder{rest: entry}
-	switch d.byte() {
+	d := codec.NewDecoder(entry)
+	switch d.Byte() {
 	case entryIncarnation:
-		s.Incarnate(d.string())
-		return d.finish()
+		s.Incarnate(d.Text())
+		return d.Finish()
 	case entryOutcomes:
 		s.loadOutcomes(d)
-		return d.finish()
+		return d.Finish()
 	}
 	r, err := Decode(entry)
 	if err == nil {
@@ -144,23 +146,23 @@ func (s *State) Load(entry []byte) error {
 	return err
 }
 
-func (s *State) loadOutcomes(d *decoder) {
+func (s *State) loadOutcomes(d *codec.Decoder) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var e outcome
-	for len(d.rest) > 0 {
-		flags := d.byte()
+	for d.More() {
+		flags := d.Byte()
 		if flags&flagPrefix != 0 {
-			e.name.prefix = unique.Make(d.string())
+			e.name.prefix = unique.Make(d.Text())
 		}
-		e.name.stamp += d.varint()
-		e.ended += d.varint()
+		e.name.stamp += d.Varint()
+		e.ended += d.Varint()
 		var key, request Digest
 		if flags&flagKeyed != 0 {
-			key, request = d.digest(), d.digest()
+			key, request = readDigest(d), readDigest(d)
 		}
 		if flags&^(flagPrefix|flagKeyed) != 0 || e.name.prefix == (unique.Handle[string]{}) {
-			d.fail()
+			d.Fail()
 			return
 		}
 		s.outcomes.add(e, key, request)
