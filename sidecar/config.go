@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -14,6 +15,7 @@ import (
 
 // Config is a node's configuration, as LoadConfig makes it.
 type Config struct {
+	file                                     string // empty if none was read
 	node, dataDir, listen, token, adminToken string
 	natsURL, natsListen, logLevel, logFormat string
 	// A zero leaves the default to the manager or the journal.
@@ -21,6 +23,10 @@ type Config struct {
 	maxTransactions, maxOutcomes, maxKeys int
 	resources                             map[string]*resourceConfig
 }
+
+func (c *Config) journalDir() string { return filepath.Join(c.dataDir, "journal") }
+
+func (c *Config) resourceDir(name string) string { return filepath.Join(c.dataDir, "resources", name) }
 
 // entry is a key with its value, or a table's header.
 type entry struct {
@@ -45,7 +51,7 @@ func LoadConfig(path string, flags map[string]string) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Config{dataDir: "tmd-data", listen: api.DefaultAddr, logLevel: "info", logFormat: "text", resources: map[string]*resourceConfig{}}
+	c := &Config{file: path, dataDir: "tmd-data", listen: api.DefaultAddr, logLevel: "info", logFormat: "text", resources: map[string]*resourceConfig{}}
 	overrides := overridesOf(flags)
 	for _, e := range entries {
 		if _, overridden := overrides[e.key()]; overridden {

@@ -20,6 +20,7 @@ func load(t *testing.T, text string, flags map[string]string) *Config {
 	t.Helper()
 	cfg, err := LoadConfig(writeConfig(t, text), flags)
 	require.NoError(t, err)
+	cfg.file = "" // it differs at each run
 	return cfg
 }
 

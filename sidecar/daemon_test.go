@@ -33,11 +33,12 @@ func TestMain(m *testing.M) {
 // daemon is a node in this process, with the resources "a" and "b".
 type daemon struct {
 	node
-	t      *testing.T
-	a, b   *memory
-	addr   string
-	client *http.Client
-	token  string // sent with each call
+	t        *testing.T
+	a, b     *memory
+	adapters []xa.Adapter
+	addr     string
+	client   *http.Client
+	token    string // sent with each call
 
 	stop   context.CancelFunc
 	exited chan struct{}
@@ -66,7 +67,8 @@ func newDaemon(t *testing.T, settings ...string) *daemon {
 	cfg, err := LoadConfig(writeConfig(t, text+"\n[resources.a]\ntype = 'memory'\nremote = true\n[resources.b]\ntype = 'memory'\n"), flags)
 	require.NoError(t, err)
 	d := &daemon{t: t, a: newMemory(), b: newMemory()}
-	d.node = node{cfg: cfg, log: cfg.logger(d), openJournal: openFileJournal, grace: patience}
+	d.node = node{cfg: cfg, log: cfg.logger(d), openJournal: openFileJournal, grace: patience, stall: patience}
+	d.adapters = []xa.Adapter{d.adapter()}
 	return d
 }
 
@@ -110,7 +112,7 @@ func (d *daemon) start() error {
 	d.stop, d.exited = stop, exited
 	go func() {
 		defer close(exited)
-		d.err = d.run(ctx, []xa.Adapter{d.adapter()})
+		d.err = d.run(ctx, d.adapters)
 	}()
 	transport := &http.Transport{ExpectContinueTimeout: patience, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		network := "tcp"

@@ -12,7 +12,7 @@ func TestTokens(t *testing.T) {
 	const user, admin = `token = "user-secret"`, `admin_token = "admin-secret"`
 	for name, c := range map[string]struct {
 		settings []string
-		// may says what each token opens: the users' routes, and forget.
+		// may says what each token opens: the users' routes, and the admins'.
 		may map[string][2]bool
 	}{
 		"none":  {nil, map[string][2]bool{"": {true, true}, "wrong-secret": {true, true}}},
@@ -41,6 +41,7 @@ func TestTokens(t *testing.T) {
 					check(d.post(path, ""), may[0])
 				}
 				check(d.post("/x/forget", ""), may[1])
+				check(d.get(backupPath), may[1])
 			}
 			require.NotContains(t, d.logText(), "secret")
 		})

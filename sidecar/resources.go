@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -28,6 +27,8 @@ type resourceConfig struct {
 
 // A resource's name is also that of a directory.
 var resourceName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,62}$`)
+
+var errResourceName = errors.New("a resource's name is 1 to 63 ASCII letters, digits, '_', '-' and '.', and starts with neither of the last two")
 
 // setResource takes an entry under resources.NAME.
 func (c *Config) setResource(e entry) error {
@@ -65,7 +66,7 @@ func (c *Config) resource(e entry) (*resourceConfig, error) {
 		return r, nil
 	}
 	if !resourceName.MatchString(name) {
-		return nil, errors.New("a resource's name is 1 to 63 ASCII letters, digits, '_', '-' and '.', and starts with neither of the last two")
+		return nil, errResourceName
 	}
 	for other := range c.resources {
 		if strings.EqualFold(name, other) {
@@ -111,7 +112,7 @@ func (c *Config) openResources(ctx context.Context, adapters map[string]xa.Adapt
 		}
 		opened, err := adapters[name].Open(ctx, xa.Config{
 			Name: name, URL: r.url, MaxConnections: r.maxConnections, Settings: settings,
-			Dir: filepath.Join(c.dataDir, "resources", name), Logger: log.Named(name),
+			Dir: c.resourceDir(name), Logger: log.Named(name),
 		})
 		if err != nil {
 			closeResources(resources, log)

@@ -17,7 +17,7 @@ type route struct {
 	get, post http.HandlerFunc
 }
 
-func newRouter(m *tm.Manager, cfg *Config) http.Handler {
+func newRouter(m *tm.Manager, b *backups, cfg *Config) http.Handler {
 	h, g, mux := handlers{m}, newGuard(cfg), http.NewServeMux()
 	for _, r := range []route{
 		{"/healthz", anyone, healthy, nil},
@@ -29,6 +29,7 @@ func newRouter(m *tm.Manager, cfg *Config) http.Handler {
 		{"/v1/transactions/{id}/commit", users, nil, h.commit},
 		{"/v1/transactions/{id}/abort", users, nil, h.abort},
 		{"/v1/transactions/{id}/forget", admins, nil, h.forget},
+		{"/v1/resources/{name}/backup", admins, b.serve, nil},
 	} {
 		mux.Handle(r.pattern, g.protect(r.access, r))
 	}

@@ -14,7 +14,7 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
-	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 
@@ -35,21 +35,22 @@ const (
 
 // Serve runs a node, logging to standard error, until ctx ends or SIGTERM or
 // SIGINT arrives; then it shuts down and returns nil. It returns an error if the
-// node cannot start or its journal fails.
+// node cannot start or its journal fails. If no resources are configured and the
+// page store is among the adapters, the node has one, named "store".
 func Serve(ctx context.Context, cfg *Config, adapters ...xa.Adapter) error {
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal kills
-	n := node{cfg: cfg, log: cfg.logger(os.Stderr), openJournal: openFileJournal, grace: grace}
+	n := node{cfg: cfg, log: cfg.logger(os.Stderr), openJournal: openFileJournal, grace: grace, stall: transferWait}
 	return n.run(ctx, adapters)
 }
 
 // node is one run of a daemon.
 type node struct {
-	cfg         *Config
-	log         hclog.Logger
-	openJournal func(*Config, hclog.Logger) (nodeJournal, error)
-	grace       time.Duration
+	cfg          *Config
+	log          hclog.Logger
+	openJournal  func(*Config, hclog.Logger) (nodeJournal, error)
+	grace, stall time.Duration
 }
 
 // nodeJournal is a journal as its owner sees it.
@@ -62,7 +63,7 @@ type nodeJournal interface {
 
 func openFileJournal(cfg *Config, log hclog.Logger) (nodeJournal, error) {
 	host, _ := os.Hostname() // without one, a new journal asks for a name
-	return journal.Open(filepath.Join(cfg.dataDir, "journal"), journal.Options{
+	return journal.Open(cfg.journalDir(), journal.Options{
 		Node: cfg.node, DefaultNode: host, Window: cfg.window, MaxOutcomes: cfg.maxOutcomes, MaxKeys: cfg.maxKeys, Logger: log,
 	})
 }
@@ -70,6 +71,9 @@ func openFileJournal(cfg *Config, log hclog.Logger) (nodeJournal, error) {
 // run opens the node's parts, serves, and closes them in the opposite order. The
 // journal comes first, since its lock keeps a second process from all the rest.
 func (n node) run(ctx context.Context, adapters []xa.Adapter) (err error) {
+	if slices.ContainsFunc(adapters, isPageStore) {
+		n.cfg = n.cfg.withDefaultStore()
+	}
 	chosen, err := n.cfg.chooseAdapters(adapters)
 	if err != nil {
 		return err
@@ -100,15 +104,15 @@ func (n node) run(ctx context.Context, adapters []xa.Adapter) (err error) {
 	if err != nil {
 		return err
 	}
-	return n.serve(ctx, listener, m, j)
+	return n.serve(ctx, listener, m, j, &backups{resources: resources, log: n.log, stall: n.stall})
 }
 
 // serve answers requests until it is time to stop, and then shuts the manager down.
-func (n node) serve(ctx context.Context, listener net.Listener, m *tm.Manager, j nodeJournal) (err error) {
+func (n node) serve(ctx context.Context, listener net.Listener, m *tm.Manager, j nodeJournal, b *backups) (err error) {
 	requests, endRequests := context.WithCancel(context.WithoutCancel(ctx))
 	defer endRequests()
 	server := &http.Server{
-		Handler:           newRouter(m, n.cfg),
+		Handler:           newRouter(m, b, n.cfg),
 		BaseContext:       func(net.Listener) context.Context { return requests },
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       5 * time.Minute,

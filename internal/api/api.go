@@ -4,6 +4,9 @@ package api
 
 import "encoding/json"
 
+// StoreSizeHeader comes with a backup, and gives the bytes that the store has in use.
+const StoreSizeHeader = "Tmd-Store-Size"
+
 // Reply answers a call that acts on a transaction, and any call that fails.
 type Reply struct {
 	Error     *Error            `json:"error,omitempty"`

@@ -5,6 +5,9 @@ import "strings"
 // DefaultAddr is where a daemon listens unless told otherwise.
 const DefaultAddr = "127.0.0.1:7420"
 
+// DefaultStore names the page store of a node that has no resources configured.
+const DefaultStore = "store"
+
 // Setting is a configuration key that is also a flag and a variable.
 type Setting struct{ Key, Help string }
 
@@ -19,12 +22,12 @@ func (s Setting) Variable() string {
 // Settings lists them all.
 var Settings = []Setting{
 	{"node", "this node's name (default: the host's name at first start)"},
-	{"data_dir", "where the journal is kept (default tmd-data)"},
+	{"data_dir", "where the journal and page stores are kept (default tmd-data)"},
 	{"listen", "host:port or unix:///path of the API (default " + DefaultAddr + ")"},
 	{"journal", "kind of journal (default file, the only one)"},
 	{"scan_interval", "how often resources are searched for stray branches (default 5s)"},
 	{"token", "bearer token of the API"},
-	{"admin_token", "bearer token for forget"},
+	{"admin_token", "bearer token for forget and backup"},
 	{"log_level", "trace, debug, info, warn or error (default info)"},
 	{"log_format", "text or json (default text)"},
 	{"max_transactions", "limit on open and unfinished transactions (default 50000)"},
