@@ -4,6 +4,7 @@ GOBIN := $(or $(shell go env GOBIN),$(firstword $(subst :, ,$(shell go env GOPAT
 # Packages whose tests run a second time without the race detector, because
 # they are single-threaded and try far more cases that way.
 ALSO_WITHOUT_RACE := \
+	./internal/store \
 	./tm/internal/protocol/...
 
 # The test cache cannot see servers or their versions.
