@@ -23,19 +23,35 @@ import (
 // errLost says that a request may have been carried out.
 var errLost = errors.New("the daemon's reply was lost")
 
+// replyWait is how long the daemon may say nothing, unless it is running operations.
+const replyWait = time.Minute
+
 // cli has the flags that every command takes.
 type cli struct {
 	addr, token string
 	json        bool
 }
 
+func (c *cli) preferAdminToken() { c.token = cmp.Or(c.token, os.Getenv("TMD_ADMIN_TOKEN")) }
+
 // call makes one request, never twice, and decodes a successful reply into out.
 func (c *cli) call(method, path string, body []byte, out any) error {
-	resp, err := c.send(method, path, body)
+	wait := replyWait
+	if body != nil {
+		wait += time.Hour // a transaction's longest timeout
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), wait)
+	defer cancel()
+	resp, err := c.send(ctx, method, path, body)
 	if err != nil {
 		return err
 	}
 	defer func() { _ = resp.Body.Close() }()
+	return c.receive(resp, out)
+}
+
+// receive decodes a successful reply into out, and makes an error of any other.
+func (c *cli) receive(resp *http.Response, out any) error {
 	var reply struct {
 		api.Reply
 		Transactions json.RawMessage `json:"transactions"`
@@ -55,14 +71,14 @@ func (c *cli) call(method, path string, body []byte, out any) error {
 }
 
 // send returns an error with errLost unless the request certainly never left.
-func (c *cli) send(method, path string, body []byte) (*http.Response, error) {
+func (c *cli) send(ctx context.Context, method, path string, body []byte) (*http.Response, error) {
 	base, transport, err := endpoint(cmp.Or(c.addr, os.Getenv("TMD_ADDR"), api.DefaultAddr))
 	if err != nil {
 		return nil, err
 	}
 	var connected atomic.Bool
 	trace := &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }}
-	req, err := http.NewRequestWithContext(httptrace.WithClientTrace(context.Background(), trace), method, base+path, bytes.NewReader(body))
+	req, err := http.NewRequestWithContext(httptrace.WithClientTrace(ctx, trace), method, base+path, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
@@ -70,11 +86,8 @@ func (c *cli) send(method, path string, body []byte) (*http.Response, error) {
 		req.Header.Set("Authorization", "Bearer "+strings.TrimSpace(token))
 	}
 	client := http.Client{
-		Transport: transport, Timeout: time.Minute,
+		Transport:     transport,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}
-	if body != nil {
-		client.Timeout += time.Hour // a transaction's longest timeout
 	}
 	resp, err := client.Do(req)
 	switch {

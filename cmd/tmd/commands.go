@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
-	"os"
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
@@ -28,7 +27,7 @@ func (c *cli) show(_ *cobra.Command, args []string) error {
 }
 
 func (c *cli) forget(_ *cobra.Command, args []string) error {
-	c.token = cmp.Or(c.token, os.Getenv("TMD_ADMIN_TOKEN"))
+	c.preferAdminToken()
 	return c.status(http.MethodPost, transactionPath(args[0])+"/forget")
 }
 

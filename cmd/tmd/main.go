@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tmd-project/tmd/adapters/pagestore"
 	"github.com/tmd-project/tmd/adapters/postgres"
 	"github.com/tmd-project/tmd/internal/api"
 	"github.com/tmd-project/tmd/internal/textfile"
@@ -23,7 +24,7 @@ const (
 // usageError is wrong usage that only a command itself can see.
 type usageError struct{ error }
 
-func main() { os.Exit(execute(postgres.Adapter())) }
+func main() { os.Exit(execute(pagestore.Adapter(), postgres.Adapter())) }
 
 // execute runs the command line, and returns the exit status.
 func execute(adapters ...xa.Adapter) int {
@@ -36,6 +37,7 @@ func execute(adapters ...xa.Adapter) int {
 	root.PersistentPreRun = func(*cobra.Command, []string) { parsed = true }
 	root.AddCommand(
 		c.serveCommand(adapters),
+		c.storeCommand(),
 		c.listCommand("list", "List open and unfinished transactions", "/v1/transactions"),
 		c.listCommand("indoubt", "List what is prepared, still being finished, heuristic or a stranger", "/v1/indoubt"),
 		&cobra.Command{Use: "run [FILE]", Short: "Run and commit a transaction from a JSON file or standard input", Args: cobra.MaximumNArgs(1), RunE: c.run},

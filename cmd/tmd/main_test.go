@@ -37,6 +37,7 @@ func TestScripts(t *testing.T) {
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"ready": ready, "begin": begin, "status": status, "capture": capture, "gateway": gateway,
+			"spoil": spoil, "offer": offer, "appears": appears,
 		},
 	})
 }
