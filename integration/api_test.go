@@ -27,6 +27,7 @@ type op map[string]any
 
 type request struct {
 	Timeout        string `json:"timeout,omitempty"`
+	Isolation      string `json:"isolation,omitempty"`
 	Label          string `json:"label,omitempty"`
 	ReadOnly       bool   `json:"read_only,omitempty"`
 	IdempotencyKey string `json:"idempotency_key,omitempty"`
@@ -43,7 +44,8 @@ type reply struct {
 	Heuristic []string `json:"heuristic"`
 	Replayed  bool     `json:"replayed"`
 	Results   []struct {
-		Rows [][]json.RawMessage `json:"rows"`
+		Rows  [][]json.RawMessage `json:"rows"`
+		Value string              `json:"value"`
 	} `json:"results"`
 	Branches []struct {
 		Resource string `json:"resource"`

@@ -35,12 +35,14 @@ type storeKind struct {
 
 var storeKinds []storeKind
 
-// forStorePairs runs a test with each kind of store on each side once.
+// forStorePairs runs a test with each kind of store on each side once, beside
+// another kind, and with two page stores. So a new kind adds one pair.
 func forStorePairs(t *testing.T, test func(t *testing.T, from, to storeKind)) {
 	t.Parallel()
+	run := func(from, to storeKind) { t.Run(from.name+"-"+to.name, func(t *testing.T) { test(t, from, to) }) }
+	run(pageStoreKind, pageStoreKind)
 	for i, from := range storeKinds {
-		to := storeKinds[(i+1)%len(storeKinds)]
-		t.Run(from.name+"-"+to.name, func(t *testing.T) { test(t, from, to) })
+		run(from, storeKinds[(i+1)%len(storeKinds)])
 	}
 }
 

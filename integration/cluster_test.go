@@ -42,6 +42,9 @@ func (c *cluster) node(name string) *node {
 
 func (c *cluster) bank(n *node, name string, s store) *bank {
 	b := &bank{store: s, name: name, node: n}
+	if local, ok := s.(*pageStore); ok {
+		local.bank = b
+	}
 	n.banks = append(n.banks, b)
 	c.banks = append(c.banks, b)
 	return b

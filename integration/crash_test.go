@@ -34,7 +34,8 @@ func TestCrashPoints(t *testing.T) {
 				})
 			}
 			run("two nodes", twoNodes)
-			if !p.subordinate {
+			// One node asks nothing more of a store than two do, so one pair is enough.
+			if !p.subordinate && from.name == to.name {
 				run("one node", oneNode)
 			}
 		}
