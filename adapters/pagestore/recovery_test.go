@@ -45,7 +45,7 @@ func TestPreparedBranchHasItsLocksAfterRestart(t *testing.T) {
 			inBubble(t, func(g *rig) {
 				g.commit(put("written", "old"), put("deleted", "old"), put("read", "old"))
 				xid, receipt := g.prepare(append(c.ops, put("written", "new"), del("deleted"), put("inserted", "new"))...)
-				blocked := append(c.blocked, get("written"), get("deleted"), get("inserted"))
+				blocked := append([]string{get("written"), get("deleted"), get("inserted")}, c.blocked...)
 				for _, restart := range []func(){func() {}, g.crash, func() { g.must(g.r.Close()); g.open() }} {
 					restart()
 					for _, op := range slices.Concat(blocked, c.free) {

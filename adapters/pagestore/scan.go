@@ -77,9 +77,8 @@ func (p *page) add(name lock.Name, value []byte) error {
 }
 
 func (p *page) finish() []byte {
-	out := append(p.out, ']')
-	if p.next != "" {
-		out = p.op.appendBytes(append(out, `,"next":`...), []byte(p.next))
+	if p.next == "" {
+		return append(p.out, "]}"...)
 	}
-	return append(out, '}')
+	return append(p.op.appendBytes(append(p.out, `],"next":`...), []byte(p.next)), '}')
 }

@@ -105,7 +105,7 @@ func (s *scene) blocked(path string, mode Mode) bool {
 	c := s.ask("z", path, mode)
 	blocked := c.waiting()
 	c.cancel()
-	<-c.done
+	c.gives(map[bool]error{true: context.Canceled}[blocked])
 	s.release("z")
 	return blocked
 }
