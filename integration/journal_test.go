@@ -53,7 +53,7 @@ func (n *node) findInJournal(label string) (path string, content []byte, at int)
 
 func TestTornLastRecord(t *testing.T) {
 	scenario(t, func(c *cluster) {
-		a, _, _, _ := c.postgresBanks(twoNodes)
+		a, _ := c.pageStoreBanks(twoNodes)
 		c.start()
 		earlier := c.transfer()
 		earlier.run().wantCommitted(t)

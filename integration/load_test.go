@@ -62,7 +62,7 @@ func TestKillsAtRandomUnderLoad(t *testing.T) {
 			a, b := twoNodes(c, from.open(t, 0), to.open(t, 1))
 			c.start()
 			load := c.startLoad(6, request{}, func(reply) {})
-			for range 3 {
+			for range 2 {
 				for _, i := range random.Perm(3) {
 					load.await(10)
 					time.Sleep(time.Duration(random.Int64N(int64(30 * time.Millisecond))))

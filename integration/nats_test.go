@@ -12,7 +12,7 @@ import (
 
 func TestEmbeddedNATS(t *testing.T) {
 	scenario(t, func(c *cluster) {
-		a, b, _, _ := c.postgresBanks(twoNodes)
+		a, b := c.pageStoreBanks(twoNodes)
 		a.natsURL, a.natsListen = "", testenv.Addr(t)
 		b.natsURL = "nats://" + a.natsListen
 		c.start()
@@ -70,7 +70,7 @@ func TestNATSRestartsBetweenThePhases(t *testing.T) {
 
 func TestPeerIsNotThere(t *testing.T) {
 	scenario(t, func(c *cluster) {
-		a, b, _, _ := c.postgresBanks(twoNodes)
+		a, b := c.pageStoreBanks(twoNodes)
 		a.start()
 		// The timeout is beyond the test's patience: the answer must not wait for it.
 		r := c.transfer().runWith(request{Timeout: "10m"}).wantAborted(t, "unavailable").wantRetryable(t)

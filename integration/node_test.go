@@ -120,7 +120,7 @@ func (n *node) command(args ...string) *exec.Cmd {
 	}
 	cmd.Dir = n.dir
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "TMD_") })
-	cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0")
+	cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0", "GOGC=400")
 	return cmd
 }
 

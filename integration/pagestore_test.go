@@ -23,6 +23,11 @@ func init() { storeKinds = append(storeKinds, pageStoreKind) }
 // pageStore has no server to ask, so the tests recover a copy of its files.
 type pageStore struct{ bank *bank }
 
+// pageStoreBanks is the cheap choice for a test that any store would do for.
+func (c *cluster) pageStoreBanks(arrange layout) (a, b *node) {
+	return arrange(c, &pageStore{}, &pageStore{})
+}
+
 // Checkpoints are as frequent as can be, so that kills meet them.
 func (*pageStore) config() string {
 	return "type = 'pagestore'\npool_size = '256KiB'\ncheckpoint_size = '64KiB'"
@@ -113,7 +118,7 @@ func (s *pageStore) idle() error {
 
 func TestReadCommittedIsNotBlockedByDoubt(t *testing.T) {
 	scenario(t, func(c *cluster) {
-		a, b := twoNodes(c, &pageStore{}, &pageStore{})
+		a, b := c.pageStoreBanks(twoNodes)
 		c.start()
 		before := c.transfer()
 		before.run().wantCommitted(t)
@@ -145,9 +150,9 @@ func TestReadCommittedIsNotBlockedByDoubt(t *testing.T) {
 
 func TestBackupUnderLoad(t *testing.T) {
 	scenario(t, func(c *cluster) {
-		a, _ := oneNode(c, &pageStore{}, &pageStore{})
+		a, _ := c.pageStoreBanks(oneNode)
 		c.start()
-		// Ballast lies between the two tables, so that transfers commit while the
+		// Ballast sorts between the two tables, so that transfers commit while the
 		// backup is on its way from one to the other.
 		var ballast []op
 		for i := range 16 {

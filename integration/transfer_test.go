@@ -30,7 +30,7 @@ func TestTransferInOneRequest(t *testing.T) {
 
 func TestJoiningWithTheID(t *testing.T) {
 	scenario(t, func(c *cluster) {
-		a, b, _, _ := c.postgresBanks(twoNodes)
+		a, b := c.pageStoreBanks(twoNodes)
 		c.banks[1].private = true
 		c.start()
 		join := func() *transfer {
@@ -57,7 +57,7 @@ func TestJoiningWithTheID(t *testing.T) {
 
 func TestCommandLine(t *testing.T) {
 	scenario(t, func(c *cluster) {
-		a, _, _, _ := c.postgresBanks(twoNodes)
+		a, _ := c.pageStoreBanks(twoNodes)
 		c.start()
 		tr := c.transfer()
 		tr.note(a.cli(request{Ops: tr.ops()}, "run"))
@@ -113,7 +113,7 @@ func TestLostReplyToOnePhaseCommit(t *testing.T) {
 
 func TestIdempotencyKeysAndOutcomesOutliveRestarts(t *testing.T) {
 	scenario(t, func(c *cluster) {
-		a, _, _, _ := c.postgresBanks(twoNodes)
+		a, _ := c.pageStoreBanks(twoNodes)
 		c.start()
 		plain, keyed, key := c.transfer(), c.transfer(), request{IdempotencyKey: "order 1"}
 		plain.run().wantCommitted(t)
@@ -157,7 +157,7 @@ func TestRepeatAfterCrashRunsOnce(t *testing.T) {
 	for point, replayed := range map[string]bool{"after-prepare": false, "after-decision": true} {
 		t.Run(point, func(t *testing.T) {
 			scenario(t, func(c *cluster) {
-				a, _, _, _ := c.postgresBanks(oneNode)
+				a, _ := c.pageStoreBanks(oneNode)
 				a.startToCrashAt(point)
 				tr, key := c.transfer(), request{IdempotencyKey: "order 1"}
 				tr.runWith(key).want(t, 0, noReply)
