@@ -36,11 +36,11 @@ type storeKind struct {
 var storeKinds []storeKind
 
 // forStorePairs runs a test with each kind of store on each side once, beside
-// another kind, and with two page stores. So a new kind adds one pair.
+// another kind, and with two Postgres servers. So a new kind adds one pair.
 func forStorePairs(t *testing.T, test func(t *testing.T, from, to storeKind)) {
 	t.Parallel()
 	run := func(from, to storeKind) { t.Run(from.name+"-"+to.name, func(t *testing.T) { test(t, from, to) }) }
-	run(pageStoreKind, pageStoreKind)
+	run(postgresKind, postgresKind)
 	for i, from := range storeKinds {
 		run(from, storeKinds[(i+1)%len(storeKinds)])
 	}

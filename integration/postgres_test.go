@@ -11,9 +11,9 @@ import (
 	"github.com/tmd-project/tmd/internal/testenv"
 )
 
-func init() {
-	storeKinds = append(storeKinds, storeKind{"postgres", func(t *testing.T, side int) store { return sharedPostgres(t, side) }})
-}
+var postgresKind = storeKind{"postgres", func(t *testing.T, side int) store { return sharedPostgres(t, side) }}
+
+func init() { storeKinds = append(storeKinds, postgresKind) }
 
 // What tmd sends to PostgreSQL in each phase.
 const (

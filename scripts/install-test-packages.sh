@@ -21,6 +21,8 @@ need() {
 
 need "gcc libc6-dev" cc # for the race detector
 need postgresql postgres /usr/lib/postgresql/*/bin/postgres
+need redis-tools redis-server redis-check-rdb
+need mariadb-server-core mariadbd /usr/sbin/mariadbd
 
 [ -n "$missing" ] || exit 0
 

@@ -52,6 +52,22 @@ func (h handlers) exec(w http.ResponseWriter, r *http.Request) {
 	answer(w, r, http.StatusOK, result, err)
 }
 
+func (h handlers) attach(w http.ResponseWriter, r *http.Request) {
+	var body struct {
+		Attach []string `json:"attach"`
+	}
+	bad := readBody(w, r, &body)
+	if bad == nil && len(body.Attach) == 0 {
+		bad = invalid(`the request's body has no "attach" that names a resource`)
+	}
+	if bad != nil {
+		h.doom(w, r, bad)
+		return
+	}
+	result, err := h.m.Attach(r.Context(), r.PathValue("id"), body.Attach)
+	answer(w, r, http.StatusOK, result, err)
+}
+
 func (h handlers) commit(w http.ResponseWriter, r *http.Request) {
 	ops, bad := readOps(w, r, false)
 	if bad != nil {

@@ -34,7 +34,7 @@ func answer(w http.ResponseWriter, r *http.Request, status int, res tm.Result, e
 		fail(w, r, err)
 		return
 	}
-	reply := api.Reply{ID: res.ID, Outcome: string(res.Outcome), Results: res.Results, Pending: res.Pending, Heuristic: res.Heuristic, Replayed: res.Replayed}
+	reply := api.Reply{ID: res.ID, Outcome: string(res.Outcome), Results: res.Results, Attached: res.Attached, Pending: res.Pending, Heuristic: res.Heuristic, Replayed: res.Replayed}
 	if res.Outcome == tm.Undecided {
 		reply.State = "active"
 	}

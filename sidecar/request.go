@@ -99,11 +99,8 @@ func readStart(w http.ResponseWriter, r *http.Request) (req startRequest, bad *t
 	if bad := readBody(w, r, &body); bad != nil {
 		return req, bad
 	}
-	if len(body.Attach) > 0 {
-		return req, invalid(`"attach" is not supported by this version`)
-	}
 	req.commit = body.Commit
-	req.options = tm.Options{Isolation: body.Isolation, ReadOnly: body.ReadOnly, Label: body.Label, IdempotencyKey: body.Key}
+	req.options = tm.Options{Isolation: body.Isolation, ReadOnly: body.ReadOnly, Label: body.Label, IdempotencyKey: body.Key, Attach: body.Attach}
 	if body.Timeout != "" {
 		var err error
 		if req.options.Timeout, err = duration(body.Timeout); err != nil {

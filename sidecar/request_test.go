@@ -67,7 +67,7 @@ func TestBadBodyStartsNothing(t *testing.T) {
 		`{"commit": "true"}`:                `"commit" cannot be a string`,
 		`{"commit": false, "commit": true}`: `duplicate member "commit"`,
 		`{"isolation": "snapshot"}`:         "serializable",
-		`{"attach": ["a"]}`:                 "attach",
+		`{"attach": ["a"], "commit": true}`: "attach",
 	} {
 		d.post("", body).fails(400, "", "invalid", words)
 	}

@@ -26,6 +26,7 @@ func newRouter(m *tm.Manager, b *backups, cfg *Config) http.Handler {
 		{"/v1/transactions", users, h.list(tm.Filter{}), h.start},
 		{"/v1/transactions/{id}", users, h.show, nil},
 		{"/v1/transactions/{id}/ops", users, nil, h.exec},
+		{"/v1/transactions/{id}/attach", users, nil, h.attach},
 		{"/v1/transactions/{id}/commit", users, nil, h.commit},
 		{"/v1/transactions/{id}/abort", users, nil, h.abort},
 		{"/v1/transactions/{id}/forget", admins, nil, h.forget},

@@ -77,6 +77,8 @@ type Options struct {
 	// IdempotencyKey, if set, lets at most one transaction with this key commit
 	// on this node within the journal's window. It is at most 1,024 bytes.
 	IdempotencyKey string
+	// Attach names resources to attach, as by Manager.Attach, once the operations have run.
+	Attach []string
 }
 
 // Op is one operation.
@@ -104,6 +106,8 @@ type Result struct {
 	Outcome Outcome
 	// Results has one entry for each operation that the call ran.
 	Results []json.RawMessage
+	// Attached has one entry for each resource that the call attached.
+	Attached map[string]xa.Attachment
 	// Pending names the branches that have yet to commit.
 	Pending []string
 	// Heuristic names the branches that ended against the decision.

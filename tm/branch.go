@@ -28,6 +28,7 @@ type branch struct {
 	*protocol.Branch
 	resource *resource
 	plan     []json.RawMessage
+	attached bool
 
 	mu     sync.Mutex
 	handle xa.Branch // nil until it is begun
@@ -44,7 +45,7 @@ func (m *Manager) branchIn(t *txn, r *resource) *branch {
 	m.mu.Lock()
 	defer m.unlock()
 	for _, b := range t.branches {
-		if b.resource == r {
+		if b.resource == r && !b.attached {
 			return b
 		}
 	}
@@ -88,11 +89,13 @@ func (m *Manager) execLocal(t *txn, r *resource, op json.RawMessage) (json.RawMe
 	return result, nil
 }
 
+func (b *branch) options(t *txn) xa.Options {
+	return xa.Options{Isolation: t.Terms.Isolation, ReadOnly: t.Terms.ReadOnly, Started: t.Name.Started(), Deadline: t.deadline, Ops: b.plan}
+}
+
 func (b *branch) exec(t *txn, op json.RawMessage) (json.RawMessage, error) {
 	if b.handle == nil {
-		handle, err := b.resource.Begin(t.work, b.XID, xa.Options{
-			Isolation: t.Terms.Isolation, ReadOnly: t.Terms.ReadOnly, Started: t.Name.Started(), Deadline: t.deadline, Ops: b.plan,
-		})
+		handle, err := b.resource.Begin(t.work, b.XID, b.options(t))
 		if err != nil {
 			return nil, err
 		}
@@ -150,7 +153,7 @@ func (m *Manager) release(b *branch, committed bool) (suspect bool) {
 	if err != nil {
 		m.log.Debug("a branch did not end cleanly", "id", b.XID.Transaction, "resource", b.Resource, "error", err)
 	}
-	return b.asked && (err != nil || !committed)
+	return (b.asked || (b.attached && err != nil)) && (err != nil || !committed)
 }
 
 // callResource makes one phase-two call, and reports its result.

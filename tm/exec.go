@@ -70,8 +70,12 @@ func (m *Manager) admit(ctx context.Context, id string) (*txn, *Error) {
 }
 
 // runBatch runs a batch that BeginWork admitted, and ends it.
-func (m *Manager) runBatch(ctx context.Context, t *txn, ops []Op) (Result, *Error) {
+func (m *Manager) runBatch(ctx context.Context, t *txn, ops []Op, attach ...string) (Result, *Error) {
 	results, at, cause := m.run(ctx, t, ops)
+	var attached map[string]xa.Attachment
+	if cause == nil && len(attach) > 0 {
+		attached, cause = m.attach(t, attach)
+	}
 
 	m.mu.Lock()
 	if cause != nil {
@@ -82,7 +86,7 @@ func (m *Manager) runBatch(ctx context.Context, t *txn, ops []Op) (Result, *Erro
 	m.node.EndWork(t.Txn)
 	m.unlock()
 	if !aborted {
-		return Result{ID: t.ID, Outcome: Undecided, Results: results}, nil
+		return Result{ID: t.ID, Outcome: Undecided, Results: results, Attached: attached}, nil
 	}
 	_, err := m.awaitOutcome(context.WithoutCancel(ctx), t)
 	err.Op = at

@@ -27,6 +27,9 @@ func (m *Manager) Start(ctx context.Context, opts Options, ops []Op, commit bool
 	if cause := opts.check(); cause != nil {
 		return Result{}, refused(cause)
 	}
+	if commit && len(opts.Attach) > 0 {
+		return Result{}, refused(causef(xa.Invalid, "a transaction cannot attach and commit in one request: the application must prepare in between"))
+	}
 	var key, request record.Digest
 	if opts.IdempotencyKey != "" {
 		key, request = digest([]byte(opts.IdempotencyKey)), digestOps(ops)
@@ -59,7 +62,8 @@ func (m *Manager) Start(ctx context.Context, opts Options, ops []Op, commit bool
 		m.mu.Unlock()
 		return Result{}, refused(cause)
 	}
-	p := m.node.Start(time.Now(), protocol.Terms{Isolation: opts.Isolation, ReadOnly: opts.ReadOnly, Label: opts.Label}, key, request)
+	p := m.node.Start(time.Now(), protocol.Terms{Isolation: opts.Isolation, ReadOnly: opts.ReadOnly, Label: opts.Label}, key, request,
+		len(opts.Attach) > 0)
 	m.perform()
 	t := m.txns[p]
 	m.setDeadline(t, cmp.Or(opts.Timeout, defaultTimeout))
@@ -73,7 +77,7 @@ func (m *Manager) Start(ctx context.Context, opts Options, ops []Op, commit bool
 	if commit {
 		return answer(m.runAndCommit(ctx, t, ops))
 	}
-	return answer(m.runBatch(ctx, t, ops))
+	return answer(m.runBatch(ctx, t, ops, opts.Attach...))
 }
 
 // replay answers for a key whose transaction has ended, or for which there is no

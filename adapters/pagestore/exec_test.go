@@ -77,13 +77,14 @@ func TestRefusals(t *testing.T) {
 		binaryOp("put", "t", "bytes", `,"value":"/w=="`), put("u/a", "1"), binaryOp("put", "u", "\xff", `,"value":""`))
 	for code, cases := range map[xa.Code][][2]string{
 		xa.Invalid: {
-			{`[]`, "is a JSON object"},
-			{`{"sql":"select 1"}`, `unknown field "sql"`},
+			{`[]`, "must be a JSON object"},
+			{`{"sql":"select 1"}`, `unknown member "sql"`},
+			{`{"op":"get","table":"t","key":"k","KEY":"other"}`, `unknown member "KEY"`},
 			{`{"table":"t"}`, `needs an "op"`},
 			{keyOp("set", "k", ""), `"op" is "set"`},
 			{`{"op":"get","key":"k"}`, `needs a "table"`},
 			{`{"op":"get","table":"t"}`, `needs a "key"`},
-			{`{"op":"get","table":"t","key":7}`, `"key" cannot be this number`},
+			{`{"op":"get","table":"t","key":7}`, `"key" cannot be a number`},
 			{get(""), `"key" is empty`},
 			{keyOp("put", "k", ""), `needs a "value"`},
 			{keyOp("put", "k", `,"value":null`), `needs a "value"`},

@@ -7,7 +7,6 @@ import (
 	"math"
 	"strconv"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -81,9 +80,6 @@ func parse(body json.RawMessage) (*operation, error) {
 	if err := req.checkMembers(op.verb); err != nil {
 		return nil, err
 	}
-	if req.mayBeMangled() && !jsontext.Value(body).IsValid(jsontext.AllowDuplicateNames(true)) {
-		return nil, xa.Errorf(xa.Invalid, `the operation has a string that is not valid Unicode: send bytes with "encoding": "base64"`)
-	}
 	if req.Table == "" {
 		return nil, xa.Errorf(xa.Invalid, `%q needs a "table", with a name of 1 to %d bytes`, op.verb, maxTable)
 	}
@@ -130,17 +126,6 @@ func (req *request) checkMembers(v verb) error {
 		return xa.Errorf(xa.Invalid, "%q needs a %q", v, missing)
 	}
 	return nil
-}
-
-// mayBeMangled reports whether a string has the character that the decoder puts
-// in place of bad UTF-8 and of half a surrogate pair, which would merge distinct keys.
-func (req *request) mayBeMangled() bool {
-	for _, text := range []*string{&req.Table, req.Key, req.Value, req.Prefix, req.From, req.To} {
-		if text != nil && strings.Contains(*text, string(utf8.RuneError)) {
-			return true
-		}
-	}
-	return false
 }
 
 func (op *operation) parsePoint(req *request) (err error) {

@@ -29,7 +29,7 @@ func (c *conn) arguments(s *statement, op *sqlop.Op) ([]driver.Value, error) {
 	}
 	args := make([]driver.Value, len(op.Args))
 	for i, arg := range op.Args {
-		text := sqlop.Text(arg)
+		text := opjson.Text(arg)
 		mayBeBytes := arg[0] == '"' && (op.Base64() || strings.HasPrefix(text, `\x`))
 		if arg[0] == 'n' {
 			continue
@@ -83,7 +83,7 @@ func arrayLiteral(what string, array json.RawMessage, element string, base64 boo
 	texts := make([]string, len(items))
 	for i, item := range items {
 		var err error
-		switch text := sqlop.Text(item); {
+		switch text := opjson.Text(item); {
 		case item[0] == 'n':
 			texts[i] = "NULL"
 		case isJSON:

@@ -10,6 +10,7 @@ import (
 
 	"github.com/lib/pq"
 
+	"github.com/tmd-project/tmd/adapters/internal/session"
 	"github.com/tmd-project/tmd/adapters/internal/sqlop"
 	"github.com/tmd-project/tmd/xa"
 )
@@ -58,16 +59,27 @@ type tagged interface {
 	Result() driver.Result
 }
 
-func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.Branch, error) {
+func beginStatement(opts xa.Options) (string, error) {
 	level, ok := isolationLevels[opts.Isolation]
 	if !ok {
-		return nil, xa.Errorf(xa.Invalid, "PostgreSQL has no isolation level %q", opts.Isolation)
+		return "", xa.Errorf(xa.Invalid, "PostgreSQL has no isolation level %q", opts.Isolation)
 	}
-	begin := "BEGIN" + level
 	if opts.ReadOnly {
-		begin += " READ ONLY; SELECT 1" // after a query, SET TRANSACTION cannot lift it
+		level += " READ ONLY"
 	}
-	c, err := r.work.Get(ctx, func(c *conn) error { return c.during(ctx, func() error { return c.exec(begin) }) })
+	return "BEGIN" + level, nil
+}
+
+func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.Branch, error) {
+	begin, err := beginStatement(opts)
+	if err != nil {
+		return nil, err
+	}
+	begin += "; " + tag(xid)
+	if opts.ReadOnly {
+		begin += "; SELECT 1" // after a query, SET TRANSACTION cannot lift it
+	}
+	c, err := r.work.Get(ctx, func(c *conn) error { return c.Run(ctx, begin) })
 	if err != nil {
 		return nil, classify(err)
 	}
@@ -90,11 +102,11 @@ func (b *branch) Exec(ctx context.Context, body json.RawMessage) (result json.Ra
 	}
 	b.tainted = b.tainted || keyword == "DO"
 	b.wrote = b.wrote || notifies(keyword, op.SQL) // so that PREPARE gets to refuse it
-	err = b.c.during(ctx, func() (err error) {
+	err = b.c.During(ctx, func() (err error) {
 		result, err = b.run(op)
 		if errors.Is(err, errStale) && !b.ran {
 			// Nothing of the branch has run, so nothing is lost by starting over.
-			if err = b.c.exec("ROLLBACK; " + b.begin); err == nil {
+			if err = b.c.Exec("ROLLBACK; " + b.begin); err == nil {
 				result, err = b.run(op)
 			}
 		}
@@ -104,7 +116,7 @@ func (b *branch) Exec(ctx context.Context, body json.RawMessage) (result json.Ra
 	if keyword == "ALTER" || keyword == "DROP" {
 		b.r.schema.Add(1)
 	}
-	if err == nil && b.c.lost {
+	if err == nil && b.c.Lost {
 		err = ctx.Err()
 	}
 	return result, classify(err)
@@ -122,7 +134,7 @@ func (b *branch) run(op *sqlop.Op) (json.RawMessage, error) {
 	if err != nil {
 		return nil, err
 	}
-	rows, err := s.Stmt.(driver.StmtQueryContext).QueryContext(context.Background(), named(args))
+	rows, err := s.Stmt.(driver.StmtQueryContext).QueryContext(context.Background(), session.Named(args))
 	if cached && stale(err) {
 		b.r.schema.Add(1)
 		return nil, errStale
@@ -135,7 +147,7 @@ func (b *branch) run(op *sqlop.Op) (json.RawMessage, error) {
 	}
 	table, err := sqlop.ReadTable(rows, values{base64: op.Base64()}.append)
 	if err != nil {
-		b.c.lost = b.c.lost || sqlState(err) == "" // rows may be left unread
+		b.c.Lost = b.c.Lost || sqlState(err) == "" // rows may be left unread
 		return nil, err
 	}
 	affected, uncounted := rows.(tagged).Result().RowsAffected()
@@ -162,8 +174,8 @@ func (b *branch) number(ctx context.Context, more string) (number string, err er
 	if b.c == nil {
 		return "", errEnded
 	}
-	err = b.c.during(ctx, func() error {
-		row, err := b.c.row(selectNumber + more)
+	err = b.c.During(ctx, func() error {
+		row, err := b.c.Row(selectNumber + more)
 		if err == nil {
 			number = row[0]
 		}
@@ -191,8 +203,8 @@ func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 		return xa.VoteNo, xa.Receipt{}, errEnded
 	}
 	receipt := xa.Receipt{Server: b.c.server}
-	err := b.c.during(ctx, func() error {
-		row, err := b.c.row("SELECT pg_catalog.txid_current()::text; PREPARE TRANSACTION " + pq.QuoteLiteral(b.xid.String()) + "; " + resetSession)
+	err := b.c.During(ctx, func() error {
+		row, err := b.c.Row("SELECT pg_catalog.txid_current()::text; PREPARE TRANSACTION " + pq.QuoteLiteral(b.xid.String()) + "; " + resetSession)
 		if err == nil {
 			receipt.Evidence = row[0]
 		}
@@ -216,12 +228,12 @@ func (b *branch) Commit(ctx context.Context) error {
 	if b.c == nil {
 		return errEnded
 	}
-	err := b.c.during(ctx, func() error { return b.c.exec("COMMIT") })
+	err := b.c.Run(ctx, "COMMIT")
 	if err != nil && sqlState(err) == "" {
 		b.end(false)
 		return fmt.Errorf("%w: %s", xa.ErrOutcomeUnknown, classify(err).Error())
 	}
-	b.end(b.c.lost || b.c.during(ctx, func() error { return b.c.exec(resetCommitted) }) == nil)
+	b.end(b.c.Lost || b.c.Run(ctx, resetCommitted) == nil)
 	return classify(err)
 }
 
@@ -230,7 +242,7 @@ func (b *branch) Rollback(ctx context.Context) error {
 	if c == nil {
 		return nil
 	}
-	clean := !c.lost && c.during(ctx, func() error { return c.exec("ROLLBACK; " + resetSession) }) == nil
+	clean := !c.Lost && c.Run(ctx, "ROLLBACK; "+resetSession) == nil
 	b.end(clean)
 	if clean {
 		return nil
@@ -240,7 +252,7 @@ func (b *branch) Rollback(ctx context.Context) error {
 
 // end gives up the connection, whose session has been reset if clean.
 func (b *branch) end(clean bool) {
-	if clean && !b.c.lost && !b.tainted {
+	if clean && !b.c.Lost && !b.tainted {
 		b.r.work.Put(b.c)
 	} else {
 		b.r.work.Drop(b.c)

@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"net"
 	"net/url"
 	"strings"
 	"time"
 
 	"github.com/lib/pq"
 
+	"github.com/tmd-project/tmd/adapters/internal/session"
 	"github.com/tmd-project/tmd/xa"
 )
 
@@ -56,46 +56,28 @@ func parseURL(text string) (pq.Config, error) {
 	return config, nil
 }
 
-// dialer keeps hold of the socket, since the driver cannot be interrupted on a frozen one.
-type dialer struct {
-	ctx    context.Context
-	socket net.Conn
-	stop   func() bool
-}
-
-func (d *dialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
-	socket, err := new(net.Dialer).DialContext(ctx, network, address)
-	if err == nil {
-		d.socket, d.stop = socket, context.AfterFunc(d.ctx, func() { _ = socket.Close() })
-	}
-	return socket, err
-}
-
-func (d *dialer) Dial(network, address string) (net.Conn, error) {
-	return d.DialContext(d.ctx, network, address)
-}
-
-func (d *dialer) DialTimeout(network, address string, _ time.Duration) (net.Conn, error) {
-	return d.Dial(network, address)
-}
-
-// connect checks each new connection, since a url may lead elsewhere than it did.
 func (r *resource) connect(ctx context.Context) (*conn, error) {
+	return r.connectTo(ctx, r.config.Clone())
+}
+
+// connectTo checks each new connection, since a url may lead elsewhere than it did.
+func (r *resource) connectTo(ctx context.Context, config pq.Config) (*conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	connector, err := pq.NewConnectorConfig(r.config.Clone())
+	connector, err := pq.NewConnectorConfig(config)
 	if err != nil {
 		return nil, connectError(err)
 	}
-	d := &dialer{ctx: ctx}
+	d := &session.Dialer{Context: ctx}
 	connector.Dialer(d)
 	raw, err := connector.Connect(ctx)
 	if err != nil {
 		return nil, connectError(cmp.Or(ctx.Err(), err))
 	}
-	c := &conn{driver: raw.(driverConn), socket: d.socket, statements: map[string]*statement{}, schema: r.schema.Load()}
+	c := &conn{statements: map[string]*statement{}, schema: r.schema.Load()}
+	c.Session = session.Session{Driver: raw.(session.Driver), Socket: d.Socket, State: sqlState}
 	err = r.inspect(c)
-	if !d.stop() {
+	if !d.Done() {
 		err = connectError(ctx.Err())
 	}
 	if err != nil {
@@ -106,7 +88,7 @@ func (r *resource) connect(ctx context.Context) (*conn, error) {
 }
 
 func (r *resource) inspect(c *conn) error {
-	row, err := c.row(`SELECT
+	row, err := c.Row(`SELECT
 		(SELECT system_identifier FROM pg_catalog.pg_control_system()) || '/' ||
 			(SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database()),
 		pid::text, extract(epoch FROM backend_start)::text, pg_catalog.pg_is_in_recovery()::text,

@@ -1,30 +1,28 @@
 package postgres
 
 import (
-	"context"
-	"database/sql/driver"
 	"errors"
-	"io"
-	"net"
 	"strings"
 
 	"github.com/lib/pq"
 
+	"github.com/tmd-project/tmd/adapters/internal/session"
 	"github.com/tmd-project/tmd/xa"
 )
 
 // The SQLSTATEs that mean something to the adapter.
 const (
-	notSupported         = "0A000"
-	outOfRange           = "22003"
-	invalidParameter     = "22023"
-	readOnlyTransaction  = "25006"
-	noSuchStatement      = "26000"
-	serializationFailure = "40001"
-	deadlockDetected     = "40P01"
-	undefinedObject      = "42704"
-	lockNotAvailable     = "55P03"
-	queryCanceled        = "57014"
+	notSupported          = "0A000"
+	outOfRange            = "22003"
+	invalidParameter      = "22023"
+	readOnlyTransaction   = "25006"
+	noSuchStatement       = "26000"
+	serializationFailure  = "40001"
+	deadlockDetected      = "40P01"
+	insufficientPrivilege = "42501"
+	undefinedObject       = "42704"
+	lockNotAvailable      = "55P03"
+	queryCanceled         = "57014"
 )
 
 // sqlState returns the code of an error after which the session lives on, or "".
@@ -42,13 +40,8 @@ func classify(err error) error {
 		return err
 	}
 	e, ok := errors.AsType[*pq.Error](err)
-	switch {
-	case errors.Is(err, context.DeadlineExceeded):
-		return xa.Errorf(xa.Timeout, "PostgreSQL did not answer in time")
-	case errors.Is(err, context.Canceled):
-		return xa.Errorf(xa.Unavailable, "the call to PostgreSQL was cancelled")
-	case !ok:
-		return xa.Errorf(xa.Unavailable, "the connection to PostgreSQL was lost: %v", err)
+	if !ok {
+		return session.Broken("PostgreSQL", err)
 	}
 	code, state := xa.OpFailed, string(e.Code)
 	switch {
@@ -74,13 +67,12 @@ func classify(err error) error {
 
 // connectError tells a server that is down from a configuration that is wrong.
 func connectError(err error) error {
-	_, network := errors.AsType[net.Error](err)
 	switch _, refused := errors.AsType[*pq.Error](err); {
 	case refused:
 		return classify(err)
 	case errors.Is(err, pq.ErrSSLNotSupported):
 		return xa.Errorf(xa.OpFailed, "the server does not offer TLS: turn it on there, or add sslmode=disable to the url")
-	case network, errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, driver.ErrBadConn), errors.Is(err, context.Canceled):
+	case session.Unreachable(err):
 		return xa.Errorf(xa.Unavailable, "cannot connect to PostgreSQL: %v", err)
 	}
 	return xa.Errorf(xa.OpFailed, "cannot connect to PostgreSQL: %v", err)

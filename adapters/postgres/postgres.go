@@ -24,6 +24,8 @@ import (
 	"github.com/lib/pq"
 
 	"github.com/tmd-project/tmd/adapters/internal/pool"
+	"github.com/tmd-project/tmd/adapters/internal/roll"
+	"github.com/tmd-project/tmd/adapters/internal/session"
 	"github.com/tmd-project/tmd/xa"
 )
 
@@ -42,6 +44,7 @@ type resource struct {
 	config                  pq.Config
 	log                     hclog.Logger
 	work, phaseTwo, control *pool.Pool[*conn]
+	prepared                *roll.Roll[map[string]prepared]
 	// schema counts the signs that cached statements are out of date.
 	schema    atomic.Uint64
 	warnFsync sync.Once
@@ -57,6 +60,7 @@ func open(ctx context.Context, cfg xa.Config) (xa.Resource, error) {
 	r.work = pool.New(size, r.connect)
 	r.phaseTwo = pool.New(min(size, phaseTwoConnections), r.connect)
 	r.control = pool.New(controlConnections, r.connect)
+	r.prepared = roll.New(r.listPrepared)
 
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
@@ -74,19 +78,8 @@ func (r *resource) Close() error {
 	return nil
 }
 
-// use runs f, which must be safe to repeat, on a connection that works.
-func use(ctx context.Context, p *pool.Pool[*conn], f func(*conn) error) (err error) {
-	c, lost := p.Get(ctx, func(c *conn) error {
-		if err = c.during(ctx, func() error { return f(c) }); c.lost {
-			return cmp.Or(err, ctx.Err())
-		}
-		return nil
-	})
-	if lost != nil {
-		return classify(lost)
-	}
-	p.Put(c)
-	return classify(err)
+func use(ctx context.Context, p *pool.Pool[*conn], f func(*conn) error) error {
+	return classify(session.Use(ctx, p, f))
 }
 
 func (r *resource) Commit(ctx context.Context, xid xa.XID, receipt xa.Receipt) error {
@@ -99,17 +92,17 @@ func (r *resource) Rollback(ctx context.Context, xid xa.XID, receipt xa.Receipt)
 
 // finish is durable whatever synchronous_commit says: both statements flush the log.
 func (r *resource) finish(ctx context.Context, xid xa.XID, receipt xa.Receipt, commit bool) error {
-	statement := "ROLLBACK PREPARED "
+	verb := "ROLLBACK"
 	if commit {
-		statement = "COMMIT PREPARED "
+		verb = "COMMIT"
 	}
 	var fate error
 	err := use(ctx, r.phaseTwo, func(c *conn) error {
 		if receipt.Server != "" && receipt.Server != c.server {
-			c.lost = true // so that the next try looks the host up again
+			c.Lost = true // so that the next try looks the host up again
 			return xa.Errorf(xa.Unavailable, "the resource's url leads to server/database %s, but the branch was prepared in %s", c.server, receipt.Server)
 		}
-		err := c.exec(statement + pq.QuoteLiteral(xid.String()))
+		err := c.finish(verb, xid)
 		if sqlState(err) == undefinedObject {
 			fate, err = fateOf(c, receipt.Evidence, commit)
 		}
@@ -123,7 +116,7 @@ func fateOf(c *conn, evidence string, commit bool) (fate, err error) {
 	if _, invalid := strconv.ParseUint(evidence, 10, 64); invalid != nil {
 		return xa.ErrNotFound, nil
 	}
-	row, err := c.row("SELECT pg_catalog.txid_status(" + evidence + ")")
+	row, err := c.Row("SELECT pg_catalog.txid_status(" + evidence + ")")
 	switch {
 	case sqlState(err) == invalidParameter:
 		return fmt.Errorf("%w: the server has no transaction %s; it may have been restored or failed over", xa.ErrHeuristicHazard, evidence), nil
@@ -144,7 +137,7 @@ func fateOf(c *conn, evidence string, commit bool) (fate, err error) {
 func (r *resource) Recover(ctx context.Context) (held []xa.Held, err error) {
 	err = use(ctx, r.control, func(c *conn) error {
 		held = nil
-		return c.query("SELECT gid FROM pg_catalog.pg_prepared_xacts WHERE database = pg_catalog.current_database()", nil, func(row []string) {
+		return c.Query("SELECT gid FROM pg_catalog.pg_prepared_xacts WHERE database = pg_catalog.current_database()", nil, func(row []string) {
 			if xid, err := xa.ParseXID(row[0]); err == nil {
 				held = append(held, xa.Held{XID: xid})
 			}
@@ -162,7 +155,7 @@ func (r *resource) terminate(ctx context.Context, gone *conn) error {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
 	return use(ctx, r.control, func(c *conn) error {
-		return c.query(`SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
+		return c.Query(`SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
 			WHERE pid = $1 AND extract(epoch FROM backend_start)::text = $2`, []driver.Value{gone.pid, gone.started}, func([]string) {})
 	})
 }

@@ -2,21 +2,26 @@
 // API, and the settings that are also flags.
 package api
 
-import "encoding/json"
+import (
+	"encoding/json"
+
+	"github.com/tmd-project/tmd/xa"
+)
 
 // StoreSizeHeader comes with a backup, and gives the bytes that the store has in use.
 const StoreSizeHeader = "Tmd-Store-Size"
 
 // Reply answers a call that acts on a transaction, and any call that fails.
 type Reply struct {
-	Error     *Error            `json:"error,omitempty"`
-	ID        string            `json:"id,omitempty"`
-	Outcome   string            `json:"outcome,omitempty"`
-	State     string            `json:"state,omitempty"`
-	Results   []json.RawMessage `json:"results,omitzero"`
-	Pending   []string          `json:"pending,omitempty"`
-	Heuristic []string          `json:"heuristic,omitempty"`
-	Replayed  bool              `json:"replayed,omitempty"`
+	Error     *Error                   `json:"error,omitempty"`
+	ID        string                   `json:"id,omitempty"`
+	Outcome   string                   `json:"outcome,omitempty"`
+	State     string                   `json:"state,omitempty"`
+	Results   []json.RawMessage        `json:"results,omitzero"`
+	Attached  map[string]xa.Attachment `json:"attached,omitempty"`
+	Pending   []string                 `json:"pending,omitempty"`
+	Heuristic []string                 `json:"heuristic,omitempty"`
+	Replayed  bool                     `json:"replayed,omitempty"`
 }
 
 // Error says why a call failed.

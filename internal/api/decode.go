@@ -21,19 +21,24 @@ var ErrTooLarge = fmt.Errorf("the request is over the limit of %d MiB", MaxBody>
 // ErrEmpty is Decode's error for nothing but white space.
 var ErrEmpty = errors.New("it is empty, and must be a JSON object")
 
-// Decode reads one JSON object into v. It refuses members that v lacks and, at
-// any depth, duplicate members and broken escapes: readers disagree on those.
+// Decode is Unmarshal for text as people save it.
 func Decode(data []byte, v any) error {
 	text, err := textfile.Decode(data)
 	if err != nil {
 		return err
 	}
+	return Unmarshal(text, v)
+}
+
+// Unmarshal reads one JSON object into v. It refuses members that v lacks and, at
+// any depth, duplicate members and broken escapes: readers disagree on those.
+func Unmarshal(text []byte, v any) error {
 	if trimmed := bytes.TrimSpace(text); len(trimmed) == 0 {
 		return ErrEmpty
 	} else if trimmed[0] != '{' {
 		return errors.New("it must be a JSON object, which starts with '{'")
 	}
-	err = json.Unmarshal(text, v, json.RejectUnknownMembers(true))
+	err := json.Unmarshal(text, v, json.RejectUnknownMembers(true))
 	if bad, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 		return fmt.Errorf("line %d: %w", textfile.Line(text, int(bad.ByteOffset)), syntaxFault(bad))
 	}

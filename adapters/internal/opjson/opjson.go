@@ -2,12 +2,13 @@
 package opjson
 
 import (
-	"bytes"
 	"encoding/base64"
 	"encoding/json"
-	"errors"
 	"strings"
 
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/tmd-project/tmd/internal/api"
 	"github.com/tmd-project/tmd/xa"
 )
 
@@ -28,22 +29,25 @@ func (c *Common) Base64() bool { return strings.EqualFold(c.Encoding, "base64") 
 // Decode reads an operation, and refuses members that op does not have. Its
 // errors name the kind of operation, such as "an SQL".
 func Decode(body json.RawMessage, kind string, op interface{ common() *Common }) error {
-	decoder := json.NewDecoder(bytes.NewReader(body))
-	decoder.DisallowUnknownFields()
-	err := decoder.Decode(op)
-	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		if wrong.Field == "" {
-			return xa.Errorf(xa.Invalid, "%s operation is a JSON object", kind)
+	if err := api.Unmarshal(body, op); err != nil {
+		if text := jsontext.Value(body); !text.IsValid(jsontext.AllowDuplicateNames(true)) && text.IsValid(jsontext.AllowInvalidUTF8(true)) {
+			return xa.Errorf(xa.Invalid, `the operation has a string that is not valid Unicode: send bytes with "encoding": "base64"`)
 		}
-		return xa.Errorf(xa.Invalid, "in %s operation, %q cannot be this %.60s", kind, strings.TrimPrefix(wrong.Field, "Common."), wrong.Value)
-	}
-	if err != nil {
-		return xa.Errorf(xa.Invalid, "this resource takes %s operation: %.200s", kind, strings.TrimPrefix(err.Error(), "json: "))
+		return xa.Errorf(xa.Invalid, "this resource takes %s operation: %.200s", kind, err)
 	}
 	if c := op.common(); c.Encoding != "" && !c.Base64() {
 		return xa.Errorf(xa.Invalid, `"encoding" is %.40q, and can only be "base64"`, c.Encoding)
 	}
 	return nil
+}
+
+// Text returns a string argument's contents, and any other as it was written.
+func Text(arg json.RawMessage) string {
+	var text string
+	if arg[0] != '"' || json.Unmarshal(arg, &text) != nil {
+		return string(arg)
+	}
+	return text
 }
 
 // FromBase64 decodes text, which its errors call what.

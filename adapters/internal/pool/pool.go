@@ -118,6 +118,22 @@ func (p *Pool[C]) Drop(c C) {
 	<-p.slots
 }
 
+// Detach frees the place of a connection that the caller keeps.
+func (p *Pool[C]) Detach() { <-p.slots }
+
+// Adopt takes back a detached connection that is clean, or closes it if there is no room.
+func (p *Pool[C]) Adopt(c C) {
+	p.mu.Lock()
+	room := !p.closed && len(p.idle)+len(p.slots) < cap(p.slots)
+	if room {
+		p.idle = append(p.idle, c)
+	}
+	p.mu.Unlock()
+	if !room {
+		_ = c.Close()
+	}
+}
+
 // Close closes the idle connections now, and the others as they come back.
 func (p *Pool[C]) Close() {
 	p.mu.Lock()

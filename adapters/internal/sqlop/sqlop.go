@@ -46,15 +46,6 @@ func (op *Op) CheckArgs(parameters int) error {
 	return nil
 }
 
-// Text returns a string argument's contents, and any other as it was written.
-func Text(arg json.RawMessage) string {
-	var text string
-	if arg[0] != '"' || json.Unmarshal(arg, &text) != nil {
-		return string(arg)
-	}
-	return text
-}
-
 // AppendFloat appends a float in JSON, which has only strings for those that are not finite.
 func AppendFloat(out []byte, f float64, bits int) []byte {
 	switch {

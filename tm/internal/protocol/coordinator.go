@@ -14,9 +14,10 @@ import (
 const maxPeers = 128
 
 // Start begins a transaction that this node coordinates. The key may be zero.
-func (n *Node) Start(now time.Time, terms Terms, key, request record.Digest) *Txn {
+// With a key, or if recorded, it does not commit without a forced record.
+func (n *Node) Start(now time.Time, terms Terms, key, request record.Digest, recorded bool) *Txn {
 	n.lastStamp = max(n.lastStamp+1, now.UnixMicro())
-	name := txid.ID{Issuer: n.self, Stamp: n.lastStamp, Recorded: key != record.Digest{}}
+	name := txid.ID{Issuer: n.self, Stamp: n.lastStamp, Recorded: recorded || key != record.Digest{}}
 	t := n.add(name.String(), name, Coordinator, Active)
 	t.Terms, t.Key, t.Request = terms, key, request
 	return t

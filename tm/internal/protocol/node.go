@@ -133,6 +133,16 @@ func (n *Node) Enlist(t *Txn, resource string) *Branch {
 	return b
 }
 
+// Attach is Enlist for a branch that the application runs and prepares.
+func (n *Node) Attach(t *Txn, resource string) *Branch {
+	b := n.Enlist(t, resource)
+	if b != nil {
+		b.attached = true
+		n.Wrote(t, b)
+	}
+	return b
+}
+
 // Wrote notes that a branch has changed something.
 func (n *Node) Wrote(t *Txn, b *Branch) {
 	if t.Role == Subordinate && t.Open() && !t.hasWriter() {

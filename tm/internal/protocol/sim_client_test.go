@@ -63,7 +63,7 @@ func (s *sim) client() {
 		if s.rng.IntN(5) == 0 {
 			key = record.Digest{1, byte(len(s.order))}
 		}
-		p := home.node.Start(s.clock(), Terms{}, key, key)
+		p := home.node.Start(s.clock(), Terms{}, key, key, false)
 		t = s.txn(p.ID)
 		t.touched[home], t.home, t.key = true, home, key
 		t.deadline = s.now + time.Second + s.upTo(4*time.Second)

@@ -85,7 +85,7 @@ func (s *script) play(verb, arg, result string) {
 	case "start":
 		var key record.Digest
 		copy(key[:], arg)
-		s.txn, s.enlistment = s.node.Start(time.Now(), Terms{}, key, key), peer.Qualifier(1)
+		s.txn, s.enlistment = s.node.Start(time.Now(), Terms{}, key, key, false), peer.Qualifier(1)
 	case "join":
 		name := txid.ID{Issuer: peer, Stamp: 1}
 		s.txn = s.node.Join(name.String(), name)

@@ -126,6 +126,8 @@ type Branch struct {
 	Detail string
 
 	wrote bool
+	// attached says that the application prepares it, so it cannot commit in one phase.
+	attached bool
 	// told says that the outcome may have reached the resource before, so that
 	// a missing branch proves nothing.
 	told bool

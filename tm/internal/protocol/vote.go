@@ -31,7 +31,8 @@ func (n *Node) close(t *Txn) {
 // soleWriter returns the branch that could commit in one phase if all others
 // vote read-only, as they seem about to.
 func soleWriter(t *Txn) (sole *Branch) {
-	if t.Role != Coordinator || t.Name.Recorded || slices.ContainsFunc(t.Peers, func(p *Peer) bool { return p.wrote }) {
+	if t.Role != Coordinator || t.Name.Recorded || slices.ContainsFunc(t.Peers, func(p *Peer) bool { return p.wrote }) ||
+		slices.ContainsFunc(t.Branches, func(b *Branch) bool { return b.attached }) {
 		return nil
 	}
 	if len(t.Branches) == 1 && len(t.Peers) == 0 {

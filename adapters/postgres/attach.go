@@ -1,0 +1,154 @@
+package postgres
+
+import (
+	"context"
+	"database/sql/driver"
+	"encoding/json"
+
+	"github.com/lib/pq"
+
+	"github.com/tmd-project/tmd/xa"
+)
+
+// tagPrefix and a transaction's ID are the application_name of a session while
+// it works on a branch. That is how any node tells whose locks it holds.
+const tagPrefix = "tmd:"
+
+func tag(xid xa.XID) string {
+	return "SET LOCAL application_name = " + pq.QuoteLiteral(tagPrefix+xid.Transaction)
+}
+
+// listPrepared covers the whole cluster, to tell a branch in the wrong database
+// from a missing one. The transaction's number is widened to 64 bits by the
+// epoch of a recent one. A role may finish its own branches, and those of a role
+// that it may become.
+const listPrepared = `SELECT p.gid, p.database::text, p.owner::text,
+		(s.recent + (p.transaction::text::bigint - s.recent + 2147483648 & 4294967295) - 2147483648)::text,
+		(p.database = pg_catalog.current_database())::text,
+		pg_catalog.pg_has_role(p.owner, CASE WHEN pg_catalog.current_setting('server_version_num')::int < 160000 THEN 'MEMBER' ELSE 'SET' END)::text
+	FROM pg_catalog.pg_prepared_xacts p, pg_catalog.txid_snapshot_xmax(pg_catalog.txid_current_snapshot()) s (recent)
+	WHERE p.gid LIKE 'tmd1:%'`
+
+// prepared is a row of listPrepared.
+type prepared struct {
+	database, owner string
+	receipt         xa.Receipt
+	here, allowed   bool
+}
+
+func (r *resource) listPrepared(ctx context.Context) (all map[string]prepared, err error) {
+	err = use(ctx, r.control, func(c *conn) error {
+		all = map[string]prepared{}
+		s, _, err := c.statement(listPrepared, c.schema)
+		if err != nil {
+			return err
+		}
+		return c.QueryPrepared(s.Stmt, func(row []string) {
+			all[row[0]] = prepared{
+				database: row[1], owner: row[2], receipt: xa.Receipt{Server: c.server, Evidence: row[3]},
+				here: row[4] == "true", allowed: row[5] == "true",
+			}
+		})
+	})
+	return all, err
+}
+
+// Attach implements xa.Attacher.
+func (r *resource) Attach(_ context.Context, xid xa.XID, opts xa.Options) (xa.Branch, xa.Attachment, error) {
+	begin, err := beginStatement(opts)
+	if err != nil {
+		return nil, xa.Attachment{}, err
+	}
+	return attached{r, xid}, xa.Attachment{
+		GID:      xid.String(),
+		Begin:    []string{begin, tag(xid)},
+		Prepare:  []string{"PREPARE TRANSACTION " + pq.QuoteLiteral(xid.String())},
+		Rollback: []string{"ROLLBACK"},
+	}, nil
+}
+
+// attached stands for a branch on the application's connection.
+type attached struct {
+	r   *resource
+	xid xa.XID
+}
+
+var errAttached = xa.Errorf(xa.Invalid, "the branch is on the application's connection")
+
+func (attached) Exec(context.Context, json.RawMessage) (json.RawMessage, error) {
+	return nil, errAttached
+}
+func (attached) Commit(context.Context) error { return errAttached }
+func (attached) Wrote() bool                  { return true }
+
+func (a attached) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
+	all, err := a.r.prepared.Call(ctx)
+	if err != nil {
+		return xa.VoteNo, xa.Receipt{}, classify(err)
+	}
+	p, found := all[a.xid.String()]
+	switch {
+	case !found:
+		err = xa.Errorf(xa.OpFailed, "the attached branch is not prepared on this resource's server: the application did not run the "+
+			"prepare statements, ran them on another server, or ran them after a statement had failed or ended its transaction")
+	case !p.here:
+		err = xa.Errorf(xa.OpFailed, "the attached branch was prepared in database %q, which is not this resource's database", p.database)
+	case !p.allowed:
+		err = xa.Errorf(xa.OpFailed, "the attached branch was prepared by role %[1]q, and this resource's role may not finish it: "+
+			"connect both as one role, or grant %[1]q to the resource's role", p.owner)
+	default:
+		return xa.VoteYes, p.receipt, nil
+	}
+	return xa.VoteNo, xa.Receipt{}, err
+}
+
+// Rollback leaves an idle session alone: it is the application's.
+func (a attached) Rollback(ctx context.Context) error {
+	// Cancelling fails the session's transaction, which frees its locks. It takes
+	// a privilege that the resource may lack.
+	_ = use(ctx, a.r.control, func(c *conn) error {
+		return c.Query(`SELECT pg_catalog.pg_cancel_backend(pid) FROM pg_catalog.pg_stat_activity
+			WHERE application_name = $1 AND state = 'active' AND wait_event_type IN ('Lock', 'Timeout')`,
+			[]driver.Value{tagPrefix + a.xid.Transaction}, func([]string) {})
+	})
+	all, err := a.r.prepared.Call(ctx)
+	p, found := all[a.xid.String()]
+	switch {
+	case !found:
+		return err
+	case p.here:
+		return a.r.Rollback(ctx, a.xid, p.receipt)
+	}
+	// No scan would find it there.
+	config := a.r.config.Clone()
+	config.Database = p.database
+	c, err := a.r.connectTo(ctx, config)
+	if err == nil {
+		defer func() { _ = c.Close() }()
+		err = c.During(ctx, func() error { return c.finish("ROLLBACK", a.xid) })
+	}
+	if err != nil {
+		a.r.log.Warn("an aborted branch stays prepared in another database; run ROLLBACK PREPARED there",
+			"database", p.database, "gid", a.xid.String(), "error", err)
+	}
+	return err
+}
+
+// finish commits or rolls back a prepared transaction, as its owner if need be.
+func (c *conn) finish(verb string, xid xa.XID) error {
+	gid := pq.QuoteLiteral(xid.String())
+	statement := verb + " PREPARED " + gid
+	if err := c.Exec(statement); sqlState(err) != insufficientPrivilege {
+		return err
+	}
+	err := c.Exec("SELECT pg_catalog.set_config('role', owner, false) FROM pg_catalog.pg_prepared_xacts WHERE gid = " + gid)
+	if sqlState(err) == insufficientPrivilege {
+		return xa.Errorf(xa.OpFailed, "the resource's role may not finish the branch: run %s as the role that prepared it, "+
+			"or grant that role to the resource's", statement)
+	} else if err != nil {
+		return err
+	}
+	err = c.Exec(statement)
+	c.Lost = c.Exec("RESET ROLE") != nil
+	return err
+}
