@@ -1,0 +1,48 @@
+-- Reading, and the digests by which a read is validated.
+
+local COMMAND, AFTER, MEMBERS, COMPARE, DIGEST = 1, 2, 3, 4, 5
+
+-- The most members that a read may copy in order to see its branch's writes.
+local LARGEST_COPY = 100000
+local LENGTH = {hash = 'HLEN', set = 'SCARD', zset = 'ZCARD', list = 'LLEN', stream = 'XLEN'}
+
+local function copy(key)
+  local length = LENGTH[redis.call('TYPE', key).ok]
+  if length and redis.call(length, key) > LARGEST_COPY then
+    error({err = 'ERR the key has over ' .. LARGEST_COPY .. ' members, which is too many to show with ' ..
+      'the writes of this transaction; read it before writing it'})
+  end
+  redis.call('COPY', key, SHADOW)
+end
+
+-- answer returns a read's reply as it would be after the writes before it.
+local function answer(entry, read)
+  local key, command = entry[NAME], read[COMMAND]
+  local reply, err
+  if read[AFTER] == 0 then
+    reply = run(key, command)
+  else
+    reply, err = rehearse(entry, read[AFTER], function()
+      if #read[MEMBERS] == 0 then return copy(key) end
+      sketch(key, read[MEMBERS], true)
+    end, function() return run(SHADOW, command) end)
+  end
+  if failure(reply) then return nil, command[1] .. ': ' .. reply.err end
+  return reply, err
+end
+
+local function digest(entry, read, reply)
+  local compare = read[COMPARE]
+  if compare == 'expiry' then
+    reply = redis.call('PEXPIRETIME', entry[NAME])
+  elseif compare == 'members' or compare == 'pairs' then
+    -- Their order can change while the key does not.
+    local step, sums = compare == 'pairs' and 2 or 1, {}
+    for i = 1, #reply, step do
+      sums[#sums + 1] = redis.sha1hex(cmsgpack.pack(reply[i], reply[i + step - 1]))
+    end
+    table.sort(sums)
+    reply = sums
+  end
+  return redis.sha1hex(cmsgpack.pack(reply))
+end
