@@ -18,8 +18,9 @@ type Config struct {
 	file                                     string // empty if none was read
 	node, dataDir, listen, token, adminToken string
 	natsURL, natsListen, logLevel, logFormat string
+	journal, otlpEndpoint                    string
 	// A zero leaves the default to the manager or the journal.
-	scanInterval, window                  time.Duration
+	scanInterval, window, lease           time.Duration
 	maxTransactions, maxOutcomes, maxKeys int
 	resources                             map[string]*resourceConfig
 }
@@ -51,7 +52,7 @@ func LoadConfig(path string, flags map[string]string) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Config{file: path, dataDir: "tmd-data", listen: api.DefaultAddr, logLevel: "info", logFormat: "text", resources: map[string]*resourceConfig{}}
+	c := &Config{file: path, dataDir: "tmd-data", listen: api.DefaultAddr, journal: "file", logLevel: "info", logFormat: "text", resources: map[string]*resourceConfig{}}
 	overrides := overridesOf(flags)
 	for _, e := range entries {
 		if _, overridden := overrides[e.key()]; overridden {
@@ -106,7 +107,11 @@ func (c *Config) set(e entry) (err error) {
 	case "listen":
 		c.listen, err = listenAddress(v)
 	case "journal":
-		_, err = oneOf(v, "file")
+		c.journal, err = oneOf(v, "file", "nats")
+	case "lease":
+		c.lease, err = duration(v)
+	case "otlp_endpoint":
+		c.otlpEndpoint = v
 	case "token":
 		c.token, err = bearerToken(v)
 	case "admin_token":

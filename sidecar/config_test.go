@@ -123,7 +123,7 @@ func TestBadConfigNamesItsLine(t *testing.T) {
 		"max_outcomes = 0":              "line 2: max_outcomes: it must be a positive whole number",
 		"max_outcomes = 1.5":            "line 2: max_outcomes: it must be a positive whole number",
 		`log_level = "loud"`:            "line 2: log_level: it must be one of: trace,",
-		`journal = "nats"`:              "line 2: journal: it must be one of: file",
+		`journal = "disk"`:              "line 2: journal: it must be one of: file, nats",
 		`data_dir = ""`:                 "line 2: data_dir: it cannot be empty",
 		"listen = 7420":                 "line 2: listen: it must be host:port or unix:///path",
 		`listen = "unix://"`:            "line 2: listen: it must be host:port or unix:///path",

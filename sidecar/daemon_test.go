@@ -67,7 +67,7 @@ func newDaemon(t *testing.T, settings ...string) *daemon {
 	cfg, err := LoadConfig(writeConfig(t, text+"\n[resources.a]\ntype = 'memory'\nremote = true\n[resources.b]\ntype = 'memory'\n"), flags)
 	require.NoError(t, err)
 	d := &daemon{t: t, a: newMemory(), b: newMemory()}
-	d.node = node{cfg: cfg, log: cfg.logger(d), openJournal: openFileJournal, grace: patience, stall: patience}
+	d.node = node{cfg: cfg, log: cfg.logger(d), openJournal: openJournal, grace: patience, stall: patience}
 	d.adapters = []xa.Adapter{d.adapter()}
 	return d
 }

@@ -1,17 +1,35 @@
 package sidecar
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net"
+	"net/http"
 	"os"
 	"strings"
 	"sync"
 	"syscall"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
 )
 
 const unixScheme = "unix://"
+
+func newServer(requests context.Context, handler http.Handler, log hclog.Logger) *http.Server {
+	return &http.Server{
+		Handler:           handler,
+		BaseContext:       func(net.Listener) context.Context { return requests },
+		ReadHeaderTimeout: 10 * time.Second,
+		IdleTimeout:       5 * time.Minute,
+		MaxHeaderBytes:    64 << 10,
+		ErrorLog:          log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn}),
+	}
+}
+
+func (c *Config) openListener() (net.Listener, error) { return listen(c.listen, c.token != "") }
 
 func listen(address string, hasToken bool) (net.Listener, error) {
 	if path, ok := strings.CutPrefix(address, unixScheme); ok {

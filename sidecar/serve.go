@@ -11,7 +11,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"net/http"
 	"os"
 	"os/signal"
 	"slices"
@@ -20,7 +19,6 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/tmd-project/tmd/journal"
 	"github.com/tmd-project/tmd/tm"
 	"github.com/tmd-project/tmd/tm/natsbus"
 	"github.com/tmd-project/tmd/xa"
@@ -41,7 +39,7 @@ func Serve(ctx context.Context, cfg *Config, adapters ...xa.Adapter) error {
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal kills
-	n := node{cfg: cfg, log: cfg.logger(os.Stderr), openJournal: openFileJournal, grace: grace, stall: transferWait}
+	n := node{cfg: cfg, log: cfg.logger(os.Stderr), openJournal: openJournal, grace: grace, stall: transferWait}
 	return n.run(ctx, adapters)
 }
 
@@ -49,23 +47,8 @@ func Serve(ctx context.Context, cfg *Config, adapters ...xa.Adapter) error {
 type node struct {
 	cfg          *Config
 	log          hclog.Logger
-	openJournal  func(*Config, hclog.Logger) (nodeJournal, error)
+	openJournal  func(context.Context, *Config, hclog.Logger) (nodeJournal, error)
 	grace, stall time.Duration
-}
-
-// nodeJournal is a journal as its owner sees it.
-type nodeJournal interface {
-	tm.Journal
-	// Failed is closed once Err is set.
-	Failed() <-chan struct{}
-	Close() error
-}
-
-func openFileJournal(cfg *Config, log hclog.Logger) (nodeJournal, error) {
-	host, _ := os.Hostname() // without one, a new journal asks for a name
-	return journal.Open(cfg.journalDir(), journal.Options{
-		Node: cfg.node, DefaultNode: host, Window: cfg.window, MaxOutcomes: cfg.maxOutcomes, MaxKeys: cfg.maxKeys, Logger: log,
-	})
 }
 
 // run opens the node's parts, serves, and closes them in the opposite order. The
@@ -78,12 +61,12 @@ func (n node) run(ctx context.Context, adapters []xa.Adapter) (err error) {
 	if err != nil {
 		return err
 	}
-	j, err := n.openJournal(n.cfg, n.log.Named("journal"))
+	j, err := n.openJournal(ctx, n.cfg, n.log.Named("journal"))
 	if err != nil {
 		return err
 	}
 	defer func() { err = cmp.Or(err, j.Close()) }()
-	listener, err := listen(n.cfg.listen, n.cfg.token != "")
+	listener, err := n.cfg.openListener()
 	if err != nil {
 		return err
 	}
@@ -93,7 +76,11 @@ func (n node) run(ctx context.Context, adapters []xa.Adapter) (err error) {
 		return err
 	}
 	defer closeResources(resources, n.log)
-	bus, err := natsbus.Open(natsbus.Config{URL: n.cfg.natsURL, Listen: n.cfg.natsListen, Logger: n.log.Named("nats")})
+	busConfig, err := n.cfg.busConfig(n.log.Named("nats"))
+	if err != nil {
+		return err
+	}
+	bus, err := natsbus.Open(busConfig)
 	if err != nil {
 		return err
 	}
@@ -111,14 +98,7 @@ func (n node) run(ctx context.Context, adapters []xa.Adapter) (err error) {
 func (n node) serve(ctx context.Context, listener net.Listener, m *tm.Manager, j nodeJournal, b *backups) (err error) {
 	requests, endRequests := context.WithCancel(context.WithoutCancel(ctx))
 	defer endRequests()
-	server := &http.Server{
-		Handler:           newRouter(m, b, n.cfg),
-		BaseContext:       func(net.Listener) context.Context { return requests },
-		ReadHeaderTimeout: 10 * time.Second,
-		IdleTimeout:       5 * time.Minute,
-		MaxHeaderBytes:    64 << 10,
-		ErrorLog:          n.log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn}),
-	}
+	server := newServer(requests, newRouter(m, b, n.cfg), n.log)
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
 	n.log.Info("ready", "node", j.State().Node(), "listen", listener.Addr().String())

@@ -1,6 +1,7 @@
 package sidecar
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"io/fs"
@@ -143,8 +144,8 @@ func (j *badDisk) Err() error {
 	}
 }
 
-func (j *badDisk) open(cfg *Config, log hclog.Logger) (_ nodeJournal, err error) {
-	j.nodeJournal, err = openFileJournal(cfg, log)
+func (j *badDisk) open(ctx context.Context, cfg *Config, log hclog.Logger) (_ nodeJournal, err error) {
+	j.nodeJournal, err = openJournal(ctx, cfg, log)
 	return j, err
 }
 

@@ -5,6 +5,7 @@ package api
 import (
 	"encoding/json"
 
+	"github.com/tmd-project/tmd/internal/observe"
 	"github.com/tmd-project/tmd/xa"
 )
 
@@ -36,16 +37,22 @@ type Error struct {
 
 // Status is what a node knows of a transaction.
 type Status struct {
-	ID         string   `json:"id"`
-	Outcome    string   `json:"outcome"`
-	State      string   `json:"state"`
-	Role       string   `json:"role,omitempty"`
-	Label      string   `json:"label,omitempty"`
-	Age        string   `json:"age,omitempty"`
-	Branches   []Branch `json:"branches"`
-	WaitingFor []string `json:"waiting_for"`
-	Heuristic  []string `json:"heuristic,omitempty"`
-	Cause      string   `json:"cause,omitempty"`
+	ID string `json:"id"`
+	// Node is the node whose knowledge this is. StandIn, if set, answers for it while it is lost.
+	Node       string              `json:"node"`
+	StandIn    string              `json:"stand_in,omitempty"`
+	Outcome    string              `json:"outcome"`
+	State      string              `json:"state"`
+	Role       string              `json:"role,omitempty"`
+	Label      string              `json:"label,omitempty"`
+	Age        string              `json:"age,omitempty"`
+	Branches   []Branch            `json:"branches"`
+	WaitingFor []string            `json:"waiting_for"`
+	Heuristic  []string            `json:"heuristic,omitempty"`
+	Cause      string              `json:"cause,omitempty"`
+	Resolution *observe.Resolution `json:"resolution,omitempty"`
+	// Timeline is left out of lists.
+	Timeline []observe.Event `json:"timeline,omitempty"`
 }
 
 // Branch is what a node knows of a branch.
@@ -60,4 +67,38 @@ type Branch struct {
 type Page struct {
 	Transactions []Status `json:"transactions"`
 	Next         string   `json:"next,omitempty"`
+	// Unanswered names the nodes that were asked, with all_nodes, and stayed silent.
+	Unanswered []string `json:"unanswered,omitempty"`
+}
+
+// Nodes answers GET /v1/nodes.
+type Nodes struct {
+	Nodes []observe.Node `json:"nodes"`
+}
+
+// Locks answers GET /v1/locks, for all nodes.
+type Locks struct {
+	Waits []observe.Wait `json:"waits"`
+	// Holders has what each node knows of the transactions that are waited for.
+	Holders    []Status `json:"holders"`
+	Unanswered []string `json:"unanswered,omitempty"`
+}
+
+// ResolveRequest is the body of POST /v1/transactions/{id}/resolve.
+type ResolveRequest struct {
+	// Outcome is "committed" or "aborted".
+	Outcome string `json:"outcome"`
+	Reason  string `json:"reason"`
+	// DryRun makes every check, and changes nothing.
+	DryRun bool `json:"dry_run,omitempty"`
+}
+
+// Resolved answers it.
+type Resolved struct {
+	ID string `json:"id"`
+	// Outcome is the transaction's as far as any node knows, which a resolution does not change.
+	Outcome string `json:"outcome"`
+	// Known has what each node with a part in it knows, this node first.
+	Known      []Status `json:"known"`
+	Unanswered []string `json:"unanswered,omitempty"`
 }

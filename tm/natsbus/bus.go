@@ -3,6 +3,7 @@
 // It uses these subjects:
 //
 //	tmd.v1.node.ADDRESS             frames for a node
+//	tmd.v1.node.all                 frames for every node
 //	tmd.v1.claim.ADDRESS            asks who else holds or wants an address
 //	tmd.v1.answer.INSTANCE.ROUND    the answers to that
 //	tmd.v1.bounce.INSTANCE.TO.rREF  the server's word that nobody listens at TO
@@ -55,6 +56,11 @@ type Config struct {
 	// Listen is a loopback host and port where other nodes reach the embedded
 	// server. If it is empty, no port is opened.
 	Listen string
+	// Options are added to those of the connection, for credentials and TLS.
+	Options []nats.Option
+	// StandIn makes a bus that listens at a lost node's address without claiming
+	// it, so that the node can come back.
+	StandIn bool
 	// Logger may be nil.
 	Logger hclog.Logger
 }
@@ -64,6 +70,7 @@ type Bus struct {
 	conn     *nats.Conn
 	embedded *server.Server
 	log      hclog.Logger
+	standIn  bool
 	// instance tells buses apart, and sorts the older one first.
 	instance string
 	number   atomic.Uint64
@@ -90,12 +97,13 @@ type Bus struct {
 func Open(cfg Config) (*Bus, error) {
 	b := &Bus{
 		log:       cmp.Or(cfg.Logger, hclog.NewNullLogger()),
+		standIn:   cfg.StandIn,
 		instance:  fmt.Sprintf("%016x%s", time.Now().UnixNano(), rand.Text()[:10]),
 		connected: make(chan struct{}, 1),
 		outbox:    make(chan *outgoing, maxQueuedCount),
 	}
 	b.number.Store(mathrand.Uint64()) // far from any other sender's numbers
-	options := b.options()
+	options := append(b.options(), cfg.Options...)
 	var err error
 	switch {
 	case cfg.URL == "":

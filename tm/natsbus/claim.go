@@ -32,6 +32,8 @@ const (
 	claimWait = time.Second
 	// objection answers a claim that must fail.
 	objection = "taken"
+	// everyone is the address at which all nodes listen.
+	everyone = "all"
 )
 
 var errTaken = errors.New("another live node has the same name on this NATS server: give each node a name of its own")
@@ -60,8 +62,11 @@ func (b *Bus) Listen(ctx context.Context, address string, receive func(msg []byt
 	if err == nil {
 		_, err = b.conn.Subscribe(answerPrefix+b.instance+".*", b.takeAnswer)
 	}
-	if err == nil {
+	if err == nil && !b.standIn {
 		_, err = b.conn.Subscribe(claimPrefix+address, b.answerClaim)
+	}
+	if err == nil && !b.standIn {
+		_, err = b.subscribe(everyone)
 	}
 	if err != nil {
 		return fmt.Errorf("subscribing on NATS: %w", err)
@@ -138,6 +143,9 @@ func (b *Bus) claim(ctx context.Context) error {
 
 // ask gives others time to object to the claim.
 func (b *Bus) ask(ctx context.Context, r round) error {
+	if b.standIn {
+		return nil
+	}
 	if err := b.conn.PublishRequest(claimPrefix+b.address, r.subject, []byte(b.instance)); err != nil {
 		return err
 	}
@@ -183,21 +191,25 @@ func (b *Bus) answerClaim(m *nats.Msg) {
 }
 
 // openInbox starts taking messages. The caller holds the mutex.
-func (b *Bus) openInbox() error {
+func (b *Bus) openInbox() (err error) {
+	b.inbox, err = b.subscribe(b.address)
+	return err
+}
+
+func (b *Bus) subscribe(address string) (*nats.Subscription, error) {
 	var parts assembler
-	inbox, err := b.conn.Subscribe(nodePrefix+b.address, func(m *nats.Msg) {
+	s, err := b.conn.Subscribe(nodePrefix+address, func(m *nats.Msg) {
 		switch msg, whole, err := parts.add(m.Data, time.Now()); {
 		case err != nil:
 			b.log.Warn("dropped a message from another node", "error", err)
-		case whole:
+		case whole && (address != everyone || b.standing.Load() == holding):
 			b.receive(msg)
 		}
 	})
 	if err != nil {
-		return err
+		return nil, err
 	}
-	b.inbox = inbox
-	return inbox.SetPendingLimits(nats.DefaultSubPendingMsgsLimit, maxPartial)
+	return s, s.SetPendingLimits(nats.DefaultSubPendingMsgsLimit, maxPartial)
 }
 
 // release gives up the address, since another node may take it while this one is away.
