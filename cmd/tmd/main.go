@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tmd-project/tmd/adapters/mysql"
 	"github.com/tmd-project/tmd/adapters/pagestore"
 	"github.com/tmd-project/tmd/adapters/postgres"
 	"github.com/tmd-project/tmd/internal/api"
@@ -24,7 +25,7 @@ const (
 // usageError is wrong usage that only a command itself can see.
 type usageError struct{ error }
 
-func main() { os.Exit(execute(pagestore.Adapter(), postgres.Adapter())) }
+func main() { os.Exit(execute(pagestore.Adapter(), mysql.Adapter(), postgres.Adapter())) }
 
 // execute runs the command line, and returns the exit status.
 func execute(adapters ...xa.Adapter) int {
