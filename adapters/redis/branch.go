@@ -96,12 +96,18 @@ func (b *branch) read(ctx context.Context, op *operation) (json.RawMessage, erro
 		return nil, xa.Errorf(xa.OpFailed, "%s", v.fault())
 	case v.word() == "large":
 		return nil, opjson.TooLarge()
-	case len(v) != 1+len(asked):
+	case len(v) != 2+len(asked):
 		return nil, unexpected(v)
+	}
+	if steps, _ := v[1].(int64); b.validates {
+		if b.steps += steps; b.steps > maxSteps {
+			return nil, xa.Errorf(xa.Limit, "checking this transaction's reads at its commit would take Redis over %d steps: "+
+				"read less, read a key before writing it, or use read_committed", maxSteps)
+		}
 	}
 	replies := make([]any, len(asked))
 	for i, one := range asked {
-		pair, _ := v[1+i].([]any)
+		pair, _ := v[2+i].([]any)
 		if len(pair) != 2 {
 			return nil, unexpected(v)
 		}
@@ -122,7 +128,7 @@ func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 		b.voted = true
 		return xa.VoteReadOnly, xa.Receipt{}, nil
 	}
-	return xa.VoteYes, xa.Receipt{Server: v.text(1), Evidence: v.text(2) + "@" + b.r.address}, nil
+	return xa.VoteYes, xa.Receipt{Server: v.text(1), Evidence: v.text(2) + "@" + b.r.whereIs(v.text(1))}, nil
 }
 
 func (b *branch) Commit(ctx context.Context) error {
@@ -158,7 +164,7 @@ func (b *branch) vote(ctx context.Context, mode string) (v verdict, err error) {
 	var holder string
 	var heldSince time.Time
 	for {
-		request := startScript(ctx, b.r.work, script, packed, b.xid.String(), b.started.UnixMicro(), mode, b.r.identity, b.r.longestString.Load())
+		request := startScript(ctx, b.r.work, script, packed, b.xid.String(), b.started.UnixMicro(), mode, newIdentity(), b.r.longestString.Load())
 		v, err = request.wait(ctx)
 		if (err != nil && !didNotRun(err)) || v.word() == "ok" {
 			b.holding = request
@@ -190,6 +196,8 @@ func judge(v verdict, err error) error {
 		return err
 	case word == "stale":
 		return xa.Errorf(xa.Conflict, "key %.200q has changed since the transaction read it", v.text(1))
+	case word == "sibling":
+		return xa.Errorf(xa.Invalid, "the transaction uses key %.200q through two resources on one database; use one for it", v.text(1))
 	case word == "failed":
 		return xa.Errorf(xa.OpFailed, "%s", v.fault())
 	}

@@ -20,6 +20,7 @@ const (
 	writes    trait = 1 << iota
 	replaces        // the key's old value and expiry play no part
 	removes         // it can empty the key, which deletes it
+	expires         // it changes the expiry and nothing else
 	counts          // it adds to the hash field that it names
 	ranked          // its effect on one member depends on the others
 	eachKey         // it takes many keys, and is run once for each
@@ -50,11 +51,11 @@ var commands = map[string]spec{
 	"PEXPIRETIME": {traits: timed},
 	"DEL":         {traits: writes | replaces | eachKey},
 	"UNLINK":      {traits: writes | replaces | eachKey},
-	"EXPIRE":      {fixed: 1, open: true, traits: writes},
-	"PEXPIRE":     {fixed: 1, open: true, traits: writes},
-	"EXPIREAT":    {fixed: 1, open: true, traits: writes},
-	"PEXPIREAT":   {fixed: 1, open: true, traits: writes},
-	"PERSIST":     {traits: writes},
+	"EXPIRE":      {fixed: 1, open: true, traits: writes | expires},
+	"PEXPIRE":     {fixed: 1, open: true, traits: writes | expires},
+	"EXPIREAT":    {fixed: 1, open: true, traits: writes | expires},
+	"PEXPIREAT":   {fixed: 1, open: true, traits: writes | expires},
+	"PERSIST":     {traits: writes | expires},
 
 	"GET":         {family: strs},
 	"MGET":        {family: strs, traits: eachKey},

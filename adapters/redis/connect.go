@@ -3,8 +3,6 @@ package redis
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"maps"
@@ -43,7 +41,7 @@ func open(ctx context.Context, cfg xa.Config) (xa.Resource, error) {
 		return nil, err
 	}
 	silenceDriver()
-	r := &resource{log: cmp.Or(cfg.Logger, hclog.NewNullLogger()), relaxed: relaxed, identity: strings.ToLower(rand.Text())}
+	r := &resource{log: cmp.Or(cfg.Logger, hclog.NewNullLogger()), relaxed: relaxed}
 	r.longestString.Store(defaultLongestString)
 	size := cmp.Or(cfg.MaxConnections, defaultConnections)
 	if r.work, err = newClient(cfg.URL, size, r.inspect); err != nil {
@@ -53,8 +51,6 @@ func open(ctx context.Context, cfg xa.Config) (xa.Resource, error) {
 	if r.phaseTwo, err = newClient(cfg.URL, min(size, phaseTwoConnections), checkServer); err != nil {
 		return nil, errors.Join(err, r.work.Close())
 	}
-	sum := sha256.Sum256(fmt.Append(nil, r.work.Options().Addr, "/", r.work.Options().DB))
-	r.address = fmt.Sprintf("%x", sum[:6])
 
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()

@@ -22,7 +22,8 @@ func isReply(err error) bool {
 func didNotRun(err error) bool {
 	_, refused := errors.AsType[*xa.Error](err)
 	network, _ := errors.AsType[*net.OpError](err)
-	return refused || errors.Is(err, goredis.ErrPoolTimeout) || (network != nil && network.Op == "dial") ||
+	return refused || errors.Is(err, goredis.ErrPoolTimeout) || errors.Is(err, goredis.ErrPoolExhausted) ||
+		(network != nil && network.Op == "dial") ||
 		(isReply(err) && !strings.Contains(err.Error(), "user_script"))
 }
 

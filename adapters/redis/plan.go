@@ -11,6 +11,8 @@ import (
 const (
 	maxCommands = 50_000
 	maxBytes    = 64 << 20
+	// maxSteps is for validating reads: members copied or returned, and writes rehearsed.
+	maxSteps = 1_000_000
 )
 
 // plan is all that a branch has done, by key. It is applied atomically, so the
@@ -19,6 +21,7 @@ type plan struct {
 	entries         []*entry
 	byKey           map[string]*entry
 	commands, bytes int
+	steps           int64
 	wrote           bool
 }
 
@@ -28,7 +31,10 @@ type entry struct {
 	writes [][]string
 	// counters names the hash fields whose values decide whether the writes succeed.
 	counters []string
+	// appended is how much longer they make the string that is there.
 	appended int
+	// replaced is the last write that replaces the key, counting from 1.
+	replaced int
 	reads    []read
 
 	// traits is those of all its writes together.
@@ -43,7 +49,7 @@ type entry struct {
 // read is a command that came after some of its entry's writes.
 type read struct {
 	command
-	after int
+	replaced, after int
 	// members is all that it needs of the key to see those writes; nil is everything.
 	members []string
 	digest  string
@@ -75,7 +81,7 @@ func (e *entry) write(c command) error {
 	}
 	switch {
 	case c.is(replaces):
-		e.family, e.dated, e.newID = c.family, false, false
+		e.family, e.dated, e.newID, e.replaced = c.family, false, false, len(e.writes)+1
 	case c.family == anyType:
 	case e.family != anyType && e.family != c.family:
 		return refuse("a write to it as a " + string(e.family) + " (WRONGTYPE); DEL it first")
@@ -93,10 +99,16 @@ func (e *entry) write(c command) error {
 	if c.is(counts) {
 		e.counters = append(e.counters, c.words[1])
 	}
-	if c.words[0] == "APPEND" || c.words[0] == "SET" {
+	if c.words[0] == "APPEND" && e.replaced == 0 {
 		e.appended += len(c.words[1])
 	}
 	return nil
+}
+
+// renews reports whether the writes may outlive the key's expiry although a
+// rehearsal says not, since that cannot tell whether they empty the key.
+func (e *entry) renews() bool {
+	return e.refills || e.traits&(removes|expires) == removes|expires
 }
 
 // read places a command after the writes so far.
@@ -104,7 +116,7 @@ func (e *entry) read(c command) (read, error) {
 	if e.newID && c.family == streams && c.words[0] != "XLEN" {
 		return read{}, xa.Errorf(xa.Invalid, `%s on key %.200q cannot show an XADD with the ID "*", which is not known until the commit`, c.words[0], c.key)
 	}
-	r := read{command: c, after: len(e.writes)}
+	r := read{command: c, replaced: e.replaced, after: len(e.writes)}
 	if r.after > 0 && c.is(byMember) && e.traits&ranked == 0 {
 		r.members = slices.Concat(c.words[1:], e.counters)
 	}
@@ -152,13 +164,14 @@ func pack(entries []*entry) []byte {
 			p.texts(words)
 		}
 		p.texts(e.counters)
-		p.flag(e.traits&replaces != 0)
-		p.flag(e.refills)
+		p.flag(e.replaced > 0)
+		p.flag(e.renews())
 		p.number(e.appended)
 		p.list(len(e.reads))
 		for _, r := range e.reads {
-			p.list(5)
+			p.list(6)
 			p.texts(r.words)
+			p.number(r.replaced)
 			p.number(r.after)
 			p.texts(r.members)
 			p.text(comparisons[r.traits&(timed|unordered|paired)])

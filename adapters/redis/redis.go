@@ -8,8 +8,8 @@
 // sends a command twice.
 //
 // A receipt's Server is a random identity kept in the database. Its Evidence is
-// the branch's number, which has a bit that a commit sets, and a digest of the
-// address that was used.
+// the branch's number, which has a slot that a commit marks, and a digest of the
+// address at which that identity was found.
 //
 // Opening a resource silences the driver's logger, which is one for the process
 // and would write unescaped lines to standard error.
@@ -18,6 +18,9 @@ package redis
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
 	"fmt"
 	"strings"
 	"sync"
@@ -33,6 +36,7 @@ import (
 // The keys that Go code names. lua/common.lua has them all.
 const (
 	keyPrefix   = "tmd1:"
+	idKey       = keyPrefix + "id"
 	preparedKey = keyPrefix + "prepared"
 	readingKey  = keyPrefix + "reading"
 	damagedKey  = keyPrefix + "damaged"
@@ -47,10 +51,6 @@ type resource struct {
 	work, phaseTwo *goredis.Client
 	log            hclog.Logger
 	relaxed        bool
-	// address is a digest of the host, port and database number.
-	address string
-	// identity is for a database that has none yet.
-	identity string
 	// longestString is the server's proto-max-bulk-len.
 	longestString atomic.Int64
 	warnUnchecked sync.Once
@@ -58,6 +58,32 @@ type resource struct {
 }
 
 func (r *resource) Close() error { return cmp.Or(r.work.Close(), r.phaseTwo.Close()) }
+
+// newIdentity is drawn for each request that may store it, so that a database
+// which has lost its keys never gets its old identity back.
+func newIdentity() string { return strings.ToLower(rand.Text()) }
+
+// whereIs returns a digest of an identity and of this resource's address.
+func (r *resource) whereIs(identity string) string {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%s %s/%d", identity, r.work.Options().Addr, r.work.Options().DB))
+	return fmt.Sprintf("%x", sum[:6])
+}
+
+// Server returns the database's identity, as in a receipt. It gives one to a
+// database that has none.
+func (r *resource) Server(ctx context.Context) (string, error) {
+	identity, err := start(ctx, func() (string, error) {
+		identity, err := r.phaseTwo.Get(ctx, idKey).Result()
+		if !errors.Is(err, goredis.Nil) {
+			return identity, err
+		}
+		if err := r.phaseTwo.SetNX(ctx, idKey, newIdentity(), 0).Err(); err != nil {
+			return "", err
+		}
+		return r.phaseTwo.Get(ctx, idKey).Result()
+	}).wait(ctx)
+	return identity, classify(err)
+}
 
 func (r *resource) Commit(ctx context.Context, xid xa.XID, receipt xa.Receipt) error {
 	return r.finish(ctx, xid, receipt, true)
@@ -83,17 +109,19 @@ func (r *resource) finish(ctx context.Context, xid xa.XID, receipt xa.Receipt, c
 			r.waiters.wake(v.text(i))
 		}
 		return nil
-	case word == "elsewhere" && address == r.address:
+	case word == "elsewhere" && address == r.whereIs(receipt.Server):
 		return fmt.Errorf("%w: the database has lost tmd's keys; it was flushed, replaced, or restarted without its data", xa.ErrHeuristicHazard)
 	case word == "elsewhere":
 		return xa.Errorf(xa.Unavailable, "the resource's url leads to another server or database than the one that prepared the branch")
+	case word == "failed":
+		return xa.Errorf(xa.OpFailed, "%s", v.fault())
 	case word == "missing":
 		return xa.ErrNotFound
 	case word == "was committed" && !commit:
 		return xa.ErrHeuristicCommit
 	case word == "was rolled back" && commit:
 		return xa.ErrHeuristicRollback
-	case word == "was committed", word == "was rolled back", word == "impossible" && !commit:
+	case word == "was committed", word == "was rolled back":
 		return nil
 	case word == "impossible":
 		return lostWrites(xa.ErrHeuristicRollback, v)

@@ -12,6 +12,7 @@ import (
 	"github.com/tmd-project/tmd/adapters/mysql"
 	"github.com/tmd-project/tmd/adapters/pagestore"
 	"github.com/tmd-project/tmd/adapters/postgres"
+	"github.com/tmd-project/tmd/adapters/redis"
 	"github.com/tmd-project/tmd/internal/api"
 	"github.com/tmd-project/tmd/internal/textfile"
 	"github.com/tmd-project/tmd/xa"
@@ -25,7 +26,7 @@ const (
 // usageError is wrong usage that only a command itself can see.
 type usageError struct{ error }
 
-func main() { os.Exit(execute(pagestore.Adapter(), mysql.Adapter(), postgres.Adapter())) }
+func main() { os.Exit(execute(pagestore.Adapter(), mysql.Adapter(), postgres.Adapter(), redis.Adapter())) }
 
 // execute runs the command line, and returns the exit status.
 func execute(adapters ...xa.Adapter) int {

@@ -13,7 +13,13 @@ local CLAIM_MS = 300
 local stored = redis.call('HGET', PREPARED, xid) or redis.call('HGET', READING, xid)
 if stored then return {'ok', redis.call('GET', ID), (cmsgpack.unpack(stored))} end
 
--- blocker returns the oldest branch whose lock is in an entry's way, and its start.
+local refusal = forbidden()
+if refusal then return refusal end
+
+local transaction = xid:match('^.*:')
+
+-- blocker returns the oldest branch whose lock is in an entry's way, its start,
+-- and whether it is of the same transaction and so will never let go first.
 local function blocker(entry)
   local locks = redis.call('HGETALL', LOCK .. entry[NAME])
   local oldest, since
@@ -21,8 +27,9 @@ local function blocker(entry)
     local holder, mode, at = locks[i], locks[i + 1]:sub(1, 1), tonumber(locks[i + 1]:sub(2))
     if redis.call('HEXISTS', PREPARED, holder) + redis.call('HEXISTS', READING, holder) == 0 then
       redis.call('HDEL', LOCK .. entry[NAME], holder) -- its branch was removed by hand
-    elseif (mode == 'w' or #entry[WRITES] > 0) and (not since or at < since) then
-      oldest, since = holder, at
+    elseif mode == 'w' or #entry[WRITES] > 0 then
+      if holder:sub(1, #transaction) == transaction then return holder, at, true end
+      if not since or at < since then oldest, since = holder, at end
     end
   end
   return oldest, since
@@ -32,7 +39,8 @@ end
 local wait, waitSince, claims = nil, nil, {}
 for _, entry in ipairs(entries) do
   local key = entry[NAME]
-  local holder, since = blocker(entry)
+  local holder, since, sibling = blocker(entry)
+  if sibling then return {'sibling', key} end
   local claimedAt, claimant = (redis.call('GET', NEXT .. key) or ''):match('^(%S+) (.*)$')
   if claimant and claimant ~= xid and tonumber(claimedAt) <= started then
     if not holder then holder, since = claimant, tonumber(claimedAt) end
@@ -45,7 +53,7 @@ for _, entry in ipairs(entries) do
 end
 redis.set_repl(redis.REPL_NONE)
 for _, claim in ipairs(claims) do
-  if wait then redis.call('SET', claim, ARGV[3] .. ' ' .. xid, 'PX', CLAIM_MS) else redis.call('DEL', claim) end
+  if wait then redis.call('SET', claim, ARGV[3] .. ' ' .. xid, 'PX', CLAIM_MS) else redis.call('UNLINK', claim) end
 end
 redis.set_repl(redis.REPL_ALL)
 if wait then return wait end
@@ -63,10 +71,10 @@ end
 --   none   they hold for a missing key too
 local function fate(entry, before, after)
   local replaces = entry[REPLACES] == 1
-  if before < 0 then return 'none' end
-  if not replaces and entry[REFILLS] == 0 and after ~= -1 and after <= before then return 'lapse' end
+  if before < 0 or before >= PINNED then return 'none' end
+  if not replaces and entry[RENEWS] == 0 and after ~= -1 and after <= before then return 'lapse' end
   if #entry[READS] > 0 and not replaces then return 'pin' end
-  return rehearse(entry, #entry[WRITES], function() end, shadowExpiry) and 'none' or 'pin'
+  return rehearse(entry, 1, #entry[WRITES], nothing, shadowExpiry) and 'none' or 'pin'
 end
 
 local writes = false
@@ -92,11 +100,7 @@ end
 
 local number = ''
 redis.call('SET', ID, ARGV[5], 'NX')
-if writes then
-  local n = redis.call('INCR', COUNT)
-  redis.call('SETBIT', COMMITTED, n % RING, 0)
-  number = integer(n)
-end
+if writes then number = integer(redis.call('INCR', COUNT)) end
 -- The branch comes before its locks, so that whatever is written can be found.
 redis.call('HSET', writes and PREPARED or READING, xid, cmsgpack.pack(number, entries))
 for _, entry in ipairs(entries) do
