@@ -12,36 +12,24 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+
+	"github.com/tmd-project/tmd/sidecar/client"
 )
 
-// op is one operation on a page store. "b/store" is the store on node b.
-type op struct {
-	Resource string `json:"resource"`
-	Op       string `json:"op"`
-	Table    string `json:"table"`
-	Key      string `json:"key"`
-	Delta    int    `json:"delta,omitzero"`
-	Min      *int   `json:"min,omitzero"`
-}
-
-// add changes a balance, and aborts the transaction rather than overdraw.
-func add(resource, account string, amount int) op {
-	return op{Resource: resource, Op: "add", Table: "accounts", Key: account, Delta: amount, Min: new(0)}
-}
-
-func get(resource, account string) op {
-	return op{Resource: resource, Op: "get", Table: "accounts", Key: account}
+// add changes a balance, and aborts the transaction rather than overdraw. "b/store" is the store on node b.
+func add(resource, account string, amount int64) client.Op {
+	return client.Add(resource, "accounts", account, amount).Min(0)
 }
 
 // pay is one transaction over both nodes, which a coordinates.
-func pay(ctx context.Context, a *node, amount int) error {
-	_, err := a.commit(ctx, add("store", "alice", -amount), add("b/store", "bob", amount))
+func pay(ctx context.Context, a *node, amount int64) error {
+	_, err := a.tmd.Do(ctx, []client.Op{add("store", "alice", -amount), add("b/store", "bob", amount)})
 	return err
 }
 
 // audit reads both balances in one transaction, and fails unless they are as expected.
 func audit(ctx context.Context, a *node, event string, alice, bob int) error {
-	r, err := a.commit(ctx, get("store", "alice"), get("b/store", "bob"))
+	r, err := a.tmd.Do(ctx, []client.Op{client.Get("store", "accounts", "alice"), client.Get("b/store", "accounts", "bob")})
 	if err != nil {
 		return err
 	}
@@ -56,7 +44,7 @@ func story(ctx context.Context, a, b *node) error {
 	if err := errors.Join(b.start(ctx), a.start(ctx)); err != nil {
 		return err
 	}
-	if _, err := a.commit(ctx, add("store", "alice", 100), add("b/store", "bob", 100)); err != nil {
+	if _, err := a.tmd.Do(ctx, []client.Op{add("store", "alice", 100), add("b/store", "bob", 100)}); err != nil {
 		return err
 	}
 	if err := audit(ctx, a, "alice banks on node a, bob on node b", 100, 100); err != nil {
@@ -74,13 +62,13 @@ func story(ctx context.Context, a, b *node) error {
 	if err := a.start(ctx, "TMD_CRASH_AT=after-decision"); err != nil {
 		return err
 	}
-	if err := pay(ctx, a, 25); !errors.Is(err, errNoReply) {
+	if err := pay(ctx, a, 25); !errors.Is(err, client.ErrOutcomeUnknown) {
 		return errors.Join(errors.New("node a was not killed"), err)
 	}
 	a.kill()
 	log.Print("alice pays bob 25: node a decides to commit, and is killed before it tells anyone")
 
-	r, err := b.call(ctx, "GET", "/v1/indoubt", nil)
+	r, err := b.get(ctx, "/v1/indoubt")
 	if err != nil || len(r.Transactions) != 1 {
 		return errors.Join(fmt.Errorf("node b has %d transactions in doubt, not 1", len(r.Transactions)), err)
 	}

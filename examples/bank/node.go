@@ -16,11 +16,14 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/tmd-project/tmd/sidecar/client"
 )
 
 // node is a tmd daemon with one page store.
 type node struct {
 	name, addr, nats, dir string
+	tmd                   *client.Client
 	kill                  func() // returns once the process is gone
 }
 
@@ -97,8 +100,9 @@ func (n *node) start(ctx context.Context, env ...string) error {
 		case <-gone:
 			return fmt.Errorf("node %s did not start:\n%s", n.name, &output)
 		case <-time.After(20 * time.Millisecond):
-			if _, err := n.call(ctx, "GET", "/readyz", nil); err == nil {
-				return nil
+			if _, err := n.get(ctx, "/readyz"); err == nil {
+				n.tmd, err = client.New(client.Config{Addr: n.addr})
+				return err
 			}
 		}
 	}
@@ -107,33 +111,21 @@ func (n *node) start(ctx context.Context, env ...string) error {
 // reply has the members of tmd's replies that this program uses.
 type reply struct {
 	Error        *struct{ Message string }
-	Results      []struct{ Value string }
 	Transactions []struct {
 		ID, State  string
 		WaitingFor []string `json:"waiting_for"`
 	}
 }
 
-// errNoReply means that a transaction may have committed, or not.
-var errNoReply = errors.New("no reply")
-
-// commit runs a whole transaction in one request.
-func (n *node) commit(ctx context.Context, ops ...op) (reply, error) {
-	body, err := json.Marshal(map[string]any{"ops": ops, "commit": true})
-	if err != nil {
-		return reply{}, err
-	}
-	return n.call(ctx, "POST", "/v1/transactions", body)
-}
-
-func (n *node) call(ctx context.Context, method, path string, body []byte) (r reply, err error) {
-	req, err := http.NewRequestWithContext(ctx, method, "http://"+n.addr+path, bytes.NewReader(body))
+// get makes one of the operator's calls, which the client does not have.
+func (n *node) get(ctx context.Context, path string) (r reply, err error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+n.addr+path, nil)
 	if err != nil {
 		return r, err
 	}
 	resp, err := http.DefaultClient.Do(req)
 	if err != nil {
-		return r, fmt.Errorf("node %s: %w: %w", n.name, errNoReply, err)
+		return r, fmt.Errorf("node %s: %w", n.name, err)
 	}
 	defer func() { _ = resp.Body.Close() }()
 	if err = json.NewDecoder(resp.Body).Decode(&r); err == nil && r.Error != nil {

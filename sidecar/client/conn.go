@@ -226,7 +226,7 @@ func (c *Conn) rollBack() {
 	defer cancel()
 	clean := c.rows == nil && !c.interrupted && len(c.Rollback) > 0
 	_ = c.closeRows()
-	c.release(clean && c.run(ctx, c.Rollback) == nil)
+	c.release(clean && c.run(ctx, c.Rollback) == nil && !c.CloseConnection)
 }
 
 // release returns the connection to its pool if it is clean, and otherwise closes it.

@@ -2,10 +2,8 @@ package client
 
 import (
 	"database/sql/driver"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"reflect"
 	"unicode/utf8"
 )
 
@@ -44,71 +42,6 @@ type opBody struct {
 const encodingBase64 = "base64"
 
 var errNotText = errors.New("it is not UTF-8 text")
-
-// SQL is one statement for PostgreSQL or MySQL. Arguments are those of
-// database/sql, slices for arrays, or [json.RawMessage]. A []byte is only for a
-// binary column, and implies [Op.Binary].
-func SQL(resource, query string, args ...any) Op {
-	op := Op{body: opBody{Resource: resource, SQL: query, Args: make([]any, len(args))}}
-	if !utf8.ValidString(query) {
-		op.err = fmt.Errorf("the statement: %w", errNotText)
-	}
-	for i, arg := range args {
-		var err error
-		if op.body.Args[i], err = op.argument(arg); err != nil {
-			op.err = fmt.Errorf("argument %d: %w", i+1, err)
-		}
-	}
-	return op
-}
-
-// argument returns a value that JSON carries without loss.
-func (op *Op) argument(arg any) (any, error) {
-	switch a := arg.(type) {
-	case json.RawMessage:
-		if arg = nil; a != nil {
-			arg = string(a)
-		}
-	case uint64:
-		return a, nil
-	}
-	value, err := driver.DefaultParameterConverter.ConvertValue(arg)
-	_, valuer := arg.(driver.Valuer)
-	if list := reflect.ValueOf(arg); err != nil && !valuer && list.Kind() == reflect.Slice {
-		if list.IsNil() {
-			return nil, nil
-		}
-		items := make([]any, list.Len())
-		for i := range items {
-			if items[i], err = op.argument(list.Index(i).Interface()); err != nil {
-				return nil, err
-			}
-		}
-		return items, nil
-	}
-	switch v := value.(type) {
-	case string:
-		if !utf8.ValidString(v) {
-			return nil, errNotText
-		}
-	case []byte:
-		op.body.Encoding = encodingBase64
-	}
-	return value, err
-}
-
-// ExpectRows makes an SQL operation abort the transaction unless it affects or returns n rows.
-func (op Op) ExpectRows(n int64) Op {
-	op.body.ExpectRows = &n
-	return op
-}
-
-// Binary lets [Row.Scan] read an SQL operation's binary columns into a []byte.
-// Its arguments for binary columns must then be []byte too.
-func (op Op) Binary() Op {
-	op.body.Encoding = encodingBase64
-	return op
-}
 
 // Redis is one command. Its arguments are strings, []byte and numbers. A write
 // is queued until the commit, and has an empty result.
@@ -190,6 +123,9 @@ func Scan(resource, table string, keys Range) Op {
 func encodeOps(ops []Op) ([]opBody, *Error) {
 	bodies := make([]opBody, len(ops))
 	for i, op := range ops {
+		if op.err == nil && op.body.SQL != "" {
+			op.body.Args, op.err = spellArguments(op.body)
+		}
 		if op.err != nil {
 			e := because(codeInvalid, op.err)
 			e.Op, e.Resource = i, op.body.Resource
