@@ -58,7 +58,11 @@ func bind(op *sqlop.Op, tokens []token) (string, []driver.Value, error) {
 			return "", nil, xa.Errorf(xa.Invalid, "%s does not fit DECIMAL, which has %d digits, at most %d of them after the point", what, maxDigits, maxScale)
 		}
 		offset := tokens[place].offset
-		fmt.Fprintf(&sql, "%s CAST(? AS DECIMAL(%d,%d))", op.SQL[copied:offset], maxDigits, scale)
+		sql.WriteString(op.SQL[copied:offset])
+		if offset > 0 && inWord(op.SQL[offset-1]) { // a space after "--" would begin a comment
+			sql.WriteByte(' ')
+		}
+		fmt.Fprintf(&sql, "CAST(? AS DECIMAL(%d,%d))", maxDigits, scale)
 		copied = offset + 1
 	}
 	return sql.String() + op.SQL[copied:], args, nil

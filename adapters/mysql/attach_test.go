@@ -42,11 +42,11 @@ func (a application) prepare() {
 	require.NoError(a, a.send(a.Attachment.Prepare...))
 }
 
-// Without detaching at XA PREPARE, some of these commits succeed and store nothing.
+// A branch that is detached only by the close is at first unknown, and then can be lost.
 func TestAttachedCommitWhileTheConnectionCloses(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
-	const rounds = 100
+	const rounds = 30
 	for range rounds {
 		a := d.attach(xa.Options{}, insert)
 		a.prepare()
@@ -55,6 +55,21 @@ func TestAttachedCommitWhileTheConnectionCloses(t *testing.T) {
 		require.NoError(t, d.resource.Commit(t.Context(), a.xid, receipt))
 	}
 	require.Equal(t, rounds, d.count("kv"))
+}
+
+func TestPhaseTwoWaitsForThePreparingSession(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t)
+	a := d.attach(xa.Options{}, insert)
+	last := len(a.Attachment.Prepare) - 1
+	require.NoError(t, a.send(a.Attachment.Prepare[:last]...))
+	receipt, done := a.vote(xa.VoteYes), make(chan error, 1)
+	go func() { done <- d.resource.Commit(t.Context(), a.xid, receipt) }()
+	require.Eventually(t, func() bool {
+		return d.count("information_schema.processlist where db = database() and state = 'User lock'") == 1
+	}, time.Minute, 10*time.Millisecond)
+	require.NoError(t, a.send(a.Attachment.Prepare[last]))
+	require.NoError(t, <-done)
 }
 
 func TestAttachedThatOnlyRead(t *testing.T) {

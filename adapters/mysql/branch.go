@@ -16,6 +16,9 @@ import (
 const (
 	// audit is for conn.report.
 	audit = probe + "; SHOW WARNINGS"
+	// anchor makes InnoDB count a transaction as a writer. It frees the locks of any
+	// other at XA PREPARE, and an UPDATE that stores what was there can pass for a change.
+	anchor = "SAVEPOINT tmd_probe; INSERT INTO tmd_identity VALUES (-1 - CONNECTION_ID() MOD 2147483647, ''); ROLLBACK TO SAVEPOINT tmd_probe"
 	// forgetBranch ends what XA PREPARE leaves in the session, such as the
 	// isolation level. It fails if the branch has not been detached.
 	forgetBranch = "ROLLBACK AND NO CHAIN NO RELEASE"
@@ -39,7 +42,8 @@ type branch struct {
 	c    *conn // nil once the branch has ended
 	name name
 	// changes is what showChanges gave at the start.
-	changes string
+	changes      string
+	serializable bool
 
 	wrote bool
 	idle  bool // XA END has run
@@ -74,7 +78,7 @@ func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.B
 		wait = strconv.Itoa(int((max(time.Until(opts.Deadline), 0) + silence).Seconds()))
 	}
 	begin = append(begin, "SET SESSION wait_timeout = "+wait, "DO LAST_INSERT_ID(0)", showChanges)
-	b := &branch{r: r, name: n}
+	b := &branch{r: r, name: n, serializable: opts.Isolation == xa.Serializable}
 	b.c, err = r.work.Get(ctx, func(c *conn) error {
 		return c.During(ctx, func() (err error) {
 			b.changes, err = c.report(begin...)
@@ -153,32 +157,39 @@ func (b *branch) run(op *sqlop.Op, tokens []token, kind kind) (json.RawMessage, 
 }
 
 // endWork runs XA END, which fails if the server has rolled the branch back. It
-// audits once more, since even a query can write through a function.
-func (b *branch) endWork(ctx context.Context, more ...string) (report string, err error) {
+// audits once more and counts changes, since a query can write through a function.
+func (b *branch) endWork(ctx context.Context) error {
 	if b.c == nil {
-		return "", errEnded
+		return errEnded
 	}
-	err = b.c.During(ctx, func() (err error) {
-		report, err = b.c.report(slices.Concat([]string{audit}, more, []string{"XA END " + b.name.xid})...)
+	statements := []string{audit, showChanges}
+	if b.serializable && b.wrote && b.c.canAnchor {
+		statements = append(statements, anchor)
+	}
+	return classify(b.c.During(ctx, func() error {
+		changes, err := b.c.report(append(statements, "XA END "+b.name.xid)...)
+		if err == nil {
+			b.idle, b.wrote = true, changes != b.changes || changes == ""
+		}
 		return err
-	})
-	b.idle = err == nil
-	return report, classify(err)
+	}))
+}
+
+// prepare is the statements that prepare the branch and free the session of it.
+func (b *branch) prepare() string {
+	d := b.c.dialect
+	return script(slices.Concat(d.detach, []string{"XA PREPARE " + b.name.xid}, d.restore, []string{forgetBranch})...)
 }
 
 func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
-	// Even after an UPDATE that matched rows: preparing a branch that changed
-	// none would free its locks.
-	changes, err := b.endWork(ctx, showChanges)
-	if err != nil {
+	if err := b.endWork(ctx); err != nil {
 		return xa.VoteNo, xa.Receipt{}, err
 	}
-	if changes == b.changes && changes != "" {
+	if !b.wrote { // preparing it would free its locks
 		return xa.VoteReadOnly, xa.Receipt{}, nil
 	}
-	d, receipt := b.c.dialect, xa.Receipt{Server: b.c.identities[0]}
-	prepare := slices.Concat(d.detach, []string{"XA PREPARE " + b.name.xid}, d.restore, []string{forgetBranch, b.name.releaseLock()})
-	if err := b.c.Run(ctx, script(prepare...)); err != nil {
+	receipt := xa.Receipt{Server: b.c.identities[0]}
+	if err := b.c.Run(ctx, script(b.prepare(), b.name.releaseLock())); err != nil {
 		b.tainted = true
 		return xa.VoteNo, xa.Receipt{}, classify(err)
 	}
@@ -189,7 +200,7 @@ func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 func (b *branch) Commit(ctx context.Context) error {
 	if !b.idle {
 		// In a round trip of its own, so that a dead connection is a certain abort.
-		if _, err := b.endWork(ctx); err != nil {
+		if err := b.endWork(ctx); err != nil {
 			_ = b.Rollback(ctx)
 			return err
 		}
@@ -197,7 +208,13 @@ func (b *branch) Commit(ctx context.Context) error {
 	if b.c == nil {
 		return errEnded
 	}
-	err := b.c.Run(ctx, script("XA COMMIT "+b.name.xid+" ONE PHASE", b.name.releaseLock()))
+	commit := "XA COMMIT " + b.name.xid + " ONE PHASE"
+	if b.wrote && b.c.binaryLog {
+		// With a binary log, MariaDB acknowledges ONE PHASE before it is on disk. After
+		// a crash the branch is merely prepared, and a scan would roll it back.
+		commit = script(b.prepare(), "XA COMMIT "+b.name.xid)
+	}
+	err := b.c.Run(ctx, script(commit, b.name.releaseLock()))
 	b.end(err == nil)
 	if err != nil && !rolledBack(err) {
 		return fmt.Errorf("%w: %s", xa.ErrOutcomeUnknown, classify(err).Error())

@@ -28,8 +28,10 @@ const (
 // conn is one session, used by one goroutine at a time.
 type conn struct {
 	session.Session
-	dialect *dialect
-	escapes string
+	dialect   *dialect
+	escapes   string
+	binaryLog bool
+	canAnchor bool
 	// identities are the server's, the best first.
 	identities []string
 

@@ -104,11 +104,12 @@ func (r *resource) connect(ctx context.Context) (*conn, error) {
 func (r *resource) inspect(c *conn) error {
 	// Without autocommit, a session cannot finish another's branch. The audit reads warnings.
 	row, err := c.Row(`SET SESSION autocommit = 1, max_error_count = 64;
-		SELECT @@version, @@read_only, @@innodb_flush_log_at_trx_commit, @@sql_mode, CONCAT_WS(' ', @@hostname, @@port, @@datadir) LIMIT 1`)
+		SELECT @@version, @@read_only, @@innodb_flush_log_at_trx_commit, @@sql_mode, @@log_bin,
+			CONCAT_WS(' ', @@hostname, @@port, @@datadir) LIMIT 1`)
 	if err != nil {
 		return err
 	}
-	version, readOnly, flush, mode, place := row[0], row[1], row[2], row[3], row[4]
+	version, readOnly, flush, mode, logBin, place := row[0], row[1], row[2], row[3], row[4], row[5]
 	if c.dialect, err = dialectOf(version); err != nil {
 		return err
 	}
@@ -119,7 +120,7 @@ func (r *resource) inspect(c *conn) error {
 	case flush != "1" && flush != "3" && !r.relaxed:
 		return durability.Refusal("innodb_flush_log_at_trx_commit = 1")
 	}
-	c.escapes = escapesOf(mode)
+	c.escapes, c.binaryLog = escapesOf(mode), logBin != "0"
 	for _, statement := range c.dialect.setUp {
 		if err := c.Exec(statement); err != nil {
 			return err
@@ -142,7 +143,7 @@ func (r *resource) identify(c *conn, place string) error {
 	}
 	sum := sha256.Sum256([]byte(place))
 	host := fmt.Sprintf("host:%x", sum[:12])
-	const read = "SELECT HEX(MAX(id)) FROM tmd_identity"
+	const read = "SELECT HEX(MAX(id)) FROM tmd_identity WHERE format = 1"
 	row, err := c.Row(read)
 	if errorNumber(err) == noSuchTable || (err == nil && row[0] == "") {
 		if err != nil {
@@ -163,8 +164,13 @@ func (r *resource) identify(c *conn, place string) error {
 		c.identities = []string{host}
 		return nil
 	}
-	if err == nil {
-		c.identities = []string{"table:" + strings.ToLower(row[0]), host}
+	if err != nil {
+		return err
+	}
+	c.identities = []string{"table:" + strings.ToLower(row[0]), host}
+	err = c.Exec("INSERT INTO tmd_identity SELECT 0, '' FROM DUAL WHERE FALSE")
+	if c.canAnchor = err == nil; errorNumber(err) == tableAccessDenied {
+		return nil
 	}
 	return err
 }

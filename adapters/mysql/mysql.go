@@ -97,7 +97,7 @@ func use(ctx context.Context, p *pool.Pool[*conn], f func(*conn) error) error {
 	return classify(session.Use(ctx, p, f))
 }
 
-// Server returns what a receipt from this resource would have as its Server.
+// Server implements xa.Identifier.
 func (r *resource) Server(ctx context.Context) (server string, err error) {
 	err = use(ctx, r.control, func(c *conn) error {
 		server = c.identities[0]
