@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/tmd-project/tmd/internal/api"
 	"github.com/tmd-project/tmd/tm"
 	"github.com/tmd-project/tmd/xa"
 )
@@ -31,6 +30,7 @@ func (h handlers) start(w http.ResponseWriter, r *http.Request) {
 		fail(w, r, bad)
 		return
 	}
+	req.options.TraceParent = r.Header.Get("Traceparent")
 	result, err := h.m.Start(r.Context(), req.options, req.ops, req.commit)
 	status := http.StatusOK
 	if result.Outcome == tm.Undecided {
@@ -90,41 +90,4 @@ func (h handlers) doom(w http.ResponseWriter, r *http.Request, bad *tm.Error) {
 func (h handlers) abort(w http.ResponseWriter, r *http.Request) {
 	result, err := h.m.Abort(r.Context(), r.PathValue("id"))
 	answer(w, r, http.StatusOK, result, err)
-}
-
-func (h handlers) forget(w http.ResponseWriter, r *http.Request) {
-	if err := h.m.Forget(r.Context(), r.PathValue("id")); err != nil {
-		fail(w, r, err)
-		return
-	}
-	h.show(w, r)
-}
-
-func (h handlers) show(w http.ResponseWriter, r *http.Request) {
-	s, err := h.m.Status(r.Context(), r.PathValue("id"))
-	if err != nil {
-		fail(w, r, err)
-		return
-	}
-	write(w, http.StatusOK, statusOf(s))
-}
-
-func (h handlers) list(base tm.Filter) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		f, bad := readFilter(r, base)
-		if bad != nil {
-			fail(w, r, bad)
-			return
-		}
-		size := f.Limit
-		f.Limit++ // one more tells whether there is a next page
-		found, page := h.m.List(f), api.Page{Transactions: []api.Status{}}
-		if len(found) > size {
-			found, page.Next = found[:size], found[size-1].ID
-		}
-		for _, s := range found {
-			page.Transactions = append(page.Transactions, statusOf(s))
-		}
-		write(w, http.StatusOK, page)
-	}
 }

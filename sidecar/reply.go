@@ -71,7 +71,7 @@ func fail(w http.ResponseWriter, r *http.Request, err error) {
 
 func httpStatus(e *tm.Error) int {
 	switch {
-	case e.Outcome == tm.Aborted:
+	case e.Outcome == tm.Aborted, e.Code == tm.Refused:
 		return http.StatusConflict
 	case e.Code == tm.NotFound:
 		return http.StatusNotFound
@@ -86,18 +86,4 @@ func httpStatus(e *tm.Error) int {
 	default:
 		return http.StatusConflict
 	}
-}
-
-func statusOf(s tm.Status) api.Status {
-	out := api.Status{
-		ID: s.ID, Outcome: string(s.Outcome), State: s.State, Role: s.Role, Label: s.Label,
-		Branches: []api.Branch{}, WaitingFor: append([]string{}, s.WaitingFor...), Heuristic: s.Heuristic, Cause: s.Cause,
-	}
-	if !s.Started.IsZero() {
-		out.Age = max(0, time.Since(s.Started)).Round(time.Millisecond).String()
-	}
-	for _, b := range s.Branches {
-		out.Branches = append(out.Branches, api.Branch(b))
-	}
-	return out
 }

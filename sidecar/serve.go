@@ -87,6 +87,7 @@ func (n node) run(ctx context.Context, adapters []xa.Adapter) (err error) {
 	defer bus.Close()
 	m, err := tm.Open(ctx, tm.Config{
 		Journal: j, Bus: bus, Resources: resources, ScanInterval: n.cfg.scanInterval, MaxTransactions: n.cfg.maxTransactions, Logger: n.log,
+		Takeover: takeoverOf(j, busConfig),
 	})
 	if err != nil {
 		return err

@@ -18,7 +18,7 @@ const prepareGrace = time.Second
 // The Manager's mutex guards its fields. Those that are set before joined is
 // closed, or the outcome before settled is, may then be read without it.
 type txn struct {
-	*protocol.Txn
+	*history
 	deadline time.Time
 	// work ends with the outcome, which cancels running operations.
 	work     context.Context
@@ -51,23 +51,46 @@ func (t *txn) stopTimers() {
 // live returns a live transaction, or nil. The caller holds the mutex.
 func (m *Manager) live(id string) *txn { return m.txns[m.node.Txn(id)] }
 
+// stepIn is step for an event that may change a transaction without any action.
+func (m *Manager) stepIn(p *protocol.Txn, event func()) {
+	m.step(func() {
+		event()
+		if t := m.txns[p]; t != nil {
+			t.note()
+		}
+	})
+}
+
 // unlock carries out the queued actions and releases the mutex.
 func (m *Manager) unlock() {
 	out := m.perform()
+	ended := m.unobserved
+	m.unobserved = nil
 	m.mu.Unlock()
 	for _, a := range out {
 		m.sendProtocol(a)
+	}
+	for _, h := range ended {
+		m.observe(h.summary())
 	}
 }
 
 // perform carries out the queued actions, but for the messages, which it
 // returns. Records are appended here, under the mutex, to keep their order.
 func (m *Manager) perform() (out []protocol.Action) {
+	var noted *txn
 	for _, a := range m.node.Take() {
 		if m.crashBefore(a) {
 			continue
 		}
 		t := m.txns[a.Txn]
+		if a.Kind == protocol.ActOpened {
+			t = m.opened(a.Txn)
+		}
+		if t != nil && t != noted {
+			noted = t
+			t.note()
+		}
 		switch a.Kind {
 		case protocol.ActWrite:
 			m.journal.Append(*a.Record)
@@ -85,7 +108,6 @@ func (m *Manager) perform() (out []protocol.Action) {
 		case protocol.ActCommit, protocol.ActRollback, protocol.ActForget:
 			m.spawn(func() { m.callResource(a) })
 		case protocol.ActOpened:
-			m.opened(a.Txn)
 		case protocol.ActJoined:
 			m.setDeadline(t, min(t.Terms.Timeout, maxTimeout))
 			close(t.joined)
@@ -101,11 +123,15 @@ func (m *Manager) perform() (out []protocol.Action) {
 	return out
 }
 
-func (m *Manager) force(t *protocol.Txn, r *record.Record) {
+func (m *Manager) logDamage(r *record.Record) {
 	for _, d := range r.Damage {
 		m.log.Error("a branch ended against the decision", "id", r.Txn, "committed", r.Committed,
 			"resource", d.Resource, "ended", d.Ended, "detail", d.Detail)
 	}
+}
+
+func (m *Manager) force(t *protocol.Txn, r *record.Record) {
+	m.logDamage(r)
 	m.journal.Force(*r, func(err error) {
 		if t == nil {
 			return
@@ -137,8 +163,8 @@ func (m *Manager) setDeadline(t *txn, timeout time.Duration) {
 	t.expiry = time.AfterFunc(timeout, func() { m.step(func() { m.node.Expire(t.Txn) }) })
 }
 
-func (m *Manager) opened(p *protocol.Txn) {
-	t := &txn{Txn: p, ended: make(chan struct{})}
+func (m *Manager) opened(p *protocol.Txn) *txn {
+	t := &txn{history: &history{Txn: p}, ended: make(chan struct{})}
 	t.votes, t.stopVotes = context.WithCancel(m.ctx)
 	t.work, t.stopWork = context.WithCancel(t.votes)
 	t.settled = t.work.Done()
@@ -149,6 +175,7 @@ func (m *Manager) opened(p *protocol.Txn) {
 	if p.Key != (record.Digest{}) {
 		m.keys[p.Key] = t
 	}
+	return t
 }
 
 func (m *Manager) settled(t *txn) {
@@ -174,7 +201,10 @@ func (m *Manager) ended(t *txn) {
 	m.freeKey(t)
 	delete(m.txns, t.Txn)
 	if _, known := m.details.Get(t.ID); !known {
-		m.details.Put(t.ID, t.Txn)
+		m.details.Put(t.ID, t.history)
+	}
+	if m.observe != nil {
+		m.unobserved = append(m.unobserved, t.history)
 	}
 	for _, b := range t.Branches {
 		if b.Step == protocol.Unverified && t.Outcome == protocol.Committed {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/tmd-project/tmd/internal/observe"
 	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/tm/internal/protocol"
 	"github.com/tmd-project/tmd/xa"
@@ -25,6 +26,10 @@ type Config struct {
 	// MaxTransactions bounds the transactions that are open, unfinished or
 	// reported as heuristic. The default is 50,000.
 	MaxTransactions int
+	// Takeover is set if, and only if, the journal is replicated.
+	Takeover Takeover
+	// Observe, if set, is told of each transaction that ends. It must not block.
+	Observe func(observe.Ended)
 	// Logger may be nil.
 	Logger hclog.Logger
 }
@@ -53,7 +58,7 @@ type Journal interface {
 
 // Bus carries messages between nodes, as package natsbus does. It may lose,
 // repeat, delay and reorder them. Addresses and references are short strings of
-// a-z, 0-9 and '-'.
+// a-z, 0-9 and '-'. A message to "all" goes to every other node.
 type Bus interface {
 	// Listen claims an address, and fails if a live node holds it. From then on
 	// it passes each message to receive, and the destination and reference of
@@ -77,6 +82,8 @@ type Options struct {
 	// IdempotencyKey, if set, lets at most one transaction with this key commit
 	// on this node within the journal's window. It is at most 1,024 bytes.
 	IdempotencyKey string
+	// TraceParent is the caller's W3C trace context, if it has one.
+	TraceParent string
 	// Attach names resources to attach, as by Manager.Attach, once the operations have run.
 	Attach []string
 }
@@ -126,6 +133,7 @@ const (
 	Finished       xa.Code = "finished"           // the transaction has committed
 	NotFound       xa.Code = "not_found"          // no such transaction ID or report
 	KeyReused      xa.Code = "key_reused"         // the idempotency key was used with other operations
+	Refused        xa.Code = "refused"            // a resolution would contradict what is known, or is not needed
 )
 
 // Error is the type of every error that a Manager's calls on transactions return.
@@ -148,48 +156,79 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Message }
 
-// Status is what a node knows of a transaction.
+// Status is what a node knows of a transaction. Nodes send it to each other.
 type Status struct {
-	ID      string
-	Outcome Outcome
-	// State is progress, for people: active, preparing, prepared, committing,
-	// aborting, done or stranger.
-	State string
+	ID string `json:"id"`
+	// Node is the node whose knowledge this is. StandIn, if set, answers for it while it is lost.
+	Node    string  `json:"node"`
+	StandIn string  `json:"stand_in,omitempty"`
+	Outcome Outcome `json:"outcome"`
+	// State is progress, for people: active, preparing, prepared, resolved,
+	// committing, aborting, done or stranger.
+	State string `json:"state"`
 	// Role is this node's: "coordinator", "subordinate", or empty if it has none.
-	Role    string
-	Label   string
-	Started time.Time
+	Role    string    `json:"role,omitempty"`
+	Label   string    `json:"label,omitempty"`
+	Started time.Time `json:"started,omitzero"`
 	// Branches has this node's branches, and at the coordinator those of other nodes.
-	Branches []BranchStatus
+	Branches []BranchStatus `json:"branches,omitempty"`
 	// WaitingFor says, for people, what must happen next.
-	WaitingFor []string
+	WaitingFor []string `json:"waiting_for,omitempty"`
 	// Heuristic names the branches that ended against the decision.
-	Heuristic []string
+	Heuristic []string `json:"heuristic,omitempty"`
 	// Cause says why it was aborted, or why its outcome is unknown.
-	Cause string
+	Cause string `json:"cause,omitempty"`
+	// Resolution is an operator's decision that the coordinator has yet to confirm.
+	Resolution *observe.Resolution `json:"resolution,omitempty"`
+	// Timeline is left out of lists.
+	Timeline []observe.Event `json:"timeline,omitempty"`
 }
 
 // BranchStatus is what a node knows of a branch.
 type BranchStatus struct {
 	// Resource is a local name, node/name, or node/* before that node has voted.
-	Resource string
+	Resource string `json:"resource"`
 	// XID is empty for a branch of another node.
-	XID string
+	XID string `json:"xid,omitempty"`
 	// State is for people: active, preparing, prepared, read_only, committing,
-	// aborting, committed, aborted, unverified, unknown or heuristic.
-	State string
+	// aborting, committed, aborted, unverified, unknown, stranger or heuristic.
+	State string `json:"state"`
 	// Detail is the last error, or what a heuristic outcome was.
-	Detail string
+	Detail string `json:"detail,omitempty"`
 }
 
 // Filter selects a page of transactions, oldest first.
 type Filter struct {
 	// InDoubt keeps only what is prepared, still being finished, heuristic or a stranger.
-	InDoubt bool
+	InDoubt bool `json:"in_doubt,omitempty"`
 	// OlderThan keeps only what was started at least this long ago.
-	OlderThan time.Duration
-	// After is the last ID of the page before.
-	After string
-	// Limit is the size of the page; 0 is all.
-	Limit int
+	OlderThan time.Duration `json:"older_than_ns,omitempty"`
+	// After is the Next of the page before.
+	After string `json:"after,omitempty"`
+	// Limit is how many transactions the page has at most; 0 is all.
+	Limit int `json:"limit,omitempty"`
+	// AllNodes asks the other nodes too. Each lists its own part of a transaction.
+	AllNodes bool `json:"-"`
+}
+
+// Page is part of a list.
+type Page struct {
+	Statuses []Status
+	// Next is set if there may be more.
+	Next string
+	// Unanswered names the nodes that were asked and stayed silent.
+	Unanswered []string
+}
+
+// Resolution is an operator's decision on what a node holds in doubt.
+type Resolution struct {
+	// Outcome is Committed or Aborted.
+	Outcome Outcome
+	// Reason is kept in the journal, and is 1 to 1,024 bytes.
+	Reason string
+	// Abandon gives up on the branches and nodes that the transaction's own
+	// decision cannot reach, and reports them as heuristic.
+	Abandon bool
+	// DryRun makes every check, and changes nothing.
+	DryRun bool
 }

@@ -60,6 +60,8 @@ func (m *Manager) attachOne(t *txn, r *resource) (xa.Attachment, error) {
 			err = xa.Errorf(xa.Limit, "a transaction can have at most %d branches on one node", maxBranches)
 		} else if b.Branch = m.node.Attach(t.Txn, r.name); b.Branch != nil {
 			t.branches, err = append(t.branches, b), nil
+			t.note()
+			r.mayWait.start(b) // until it is prepared or rolled back
 		}
 	})
 	if err != nil {

@@ -60,6 +60,7 @@ func (m *Manager) branchIn(t *txn, r *resource) *branch {
 		}
 	}
 	t.branches = append(t.branches, b)
+	t.note()
 	return b
 }
 
@@ -74,7 +75,9 @@ func (m *Manager) execLocal(t *txn, r *resource, op json.RawMessage) (json.RawMe
 	if b.closed || t.work.Err() != nil {
 		return nil, errTooLate
 	}
+	r.mayWait.start(b)
 	result, err := b.exec(t, op)
+	r.mayWait.stop(b)
 	if err != nil {
 		b.closed = true
 		// Abort before the next operation gets its turn, so that this is the cause.
@@ -115,11 +118,14 @@ func (m *Manager) callBranch(t *txn, a protocol.Action) {
 			b.mu.Lock()
 			defer b.mu.Unlock()
 			b.closed = true
+			// Deferred constraints and validation can wait for locks too.
+			b.resource.mayWait.start(b)
+			defer b.resource.mayWait.stop(b)
 			switch a.Kind {
 			case protocol.ActPrepare:
 				b.asked = true
 				vote, receipt, err := b.handle.Prepare(t.votes)
-				m.step(func() { m.node.Voted(t.Txn, b.Branch, vote, receipt, err) })
+				m.stepIn(t.Txn, func() { m.node.Voted(t.Txn, b.Branch, vote, receipt, err) })
 			case protocol.ActOnePhase:
 				// Cutting it short makes the outcome unknown, so it gets time past the deadline.
 				ctx, cancel := context.WithDeadline(m.ctx, t.deadline.Add(callTimeout))
@@ -128,7 +134,7 @@ func (m *Manager) callBranch(t *txn, a protocol.Action) {
 				m.step(func() { m.node.CommittedOnePhase(t.Txn, b.Branch, err) })
 			default:
 				suspect := m.release(b, a.Kind == protocol.ActRelease)
-				m.step(func() { m.node.Released(t.Txn, b.Branch) })
+				m.stepIn(t.Txn, func() { m.node.Released(t.Txn, b.Branch) })
 				if suspect {
 					b.resource.scanSoon()
 				}
@@ -164,7 +170,7 @@ func (m *Manager) callResource(a protocol.Action) {
 		m.crashMidCommit(b.XID.Transaction)
 	}
 	var news bool
-	m.step(func() {
+	m.stepIn(a.Txn, func() {
 		if a.Kind == protocol.ActForget {
 			m.node.Released(a.Txn, b)
 			return
@@ -178,13 +184,51 @@ func (m *Manager) callResource(a protocol.Action) {
 	}
 }
 
+// ending is a phase-two call. Nodes send it to each other.
+type ending struct {
+	Verb      verb   `json:"verb"`
+	Resource  string `json:"resource"`
+	Txn       string `json:"txn"`
+	Qualifier string `json:"qualifier"`
+	Server    string `json:"server,omitempty"`
+	Evidence  string `json:"evidence,omitempty"`
+}
+
+type verb string
+
+const (
+	verbCommit   verb = "commit"
+	verbRollback verb = "rollback"
+	verbForget   verb = "forget"
+)
+
 func (m *Manager) phaseTwo(a protocol.Action) error {
 	b := a.Branch
-	r := m.resources[b.Resource]
-	if r == nil {
-		return fmt.Errorf("resource %q is no longer in the configuration; put it back under that name", b.Resource)
+	e := ending{verbForget, b.Resource, b.XID.Transaction, b.XID.Branch, b.Receipt.Server, b.Receipt.Evidence}
+	switch a.Kind {
+	case protocol.ActCommit:
+		e.Verb = verbCommit
+	case protocol.ActRollback:
+		e.Verb = verbRollback
+	default:
+		return m.end(e, a.Again)
 	}
-	if a.Again {
+	if resolved, err := m.overruled(e); resolved {
+		return err
+	}
+	return m.end(e, a.Again)
+}
+
+// end makes one attempt at a phase-two call.
+func (m *Manager) end(e ending, again bool) error {
+	if m.host != nil {
+		return m.endElsewhere(e)
+	}
+	r := m.resources[e.Resource]
+	if r == nil {
+		return fmt.Errorf("resource %q is no longer in the configuration; put it back under that name", e.Resource)
+	}
+	if again {
 		select {
 		case r.retries <- struct{}{}:
 			defer func() { <-r.retries }()
@@ -194,12 +238,14 @@ func (m *Manager) phaseTwo(a protocol.Action) error {
 	}
 	ctx, cancel := context.WithTimeout(m.ctx, callTimeout)
 	defer cancel()
-	switch a.Kind {
-	case protocol.ActCommit:
-		return r.Commit(ctx, b.XID, b.Receipt)
-	case protocol.ActRollback:
-		return r.Rollback(ctx, b.XID, b.Receipt)
-	default:
-		return r.Forget(ctx, b.XID)
+	xid, receipt := xa.XID{Transaction: e.Txn, Branch: e.Qualifier}, xa.Receipt{Server: e.Server, Evidence: e.Evidence}
+	switch e.Verb {
+	case verbCommit:
+		return r.Commit(ctx, xid, receipt)
+	case verbRollback:
+		return r.Rollback(ctx, xid, receipt)
+	case verbForget:
+		return r.Forget(ctx, xid)
 	}
+	return fmt.Errorf("node %s cannot %.40q a branch", m.name, e.Verb)
 }

@@ -49,19 +49,25 @@ func (c *calls) deliver(r *reply) {
 	}
 }
 
-// call sends a request and waits for its reply.
-func (m *Manager) call(ctx context.Context, to string, c *call) (*reply, error) {
-	replies := make(chan *reply, 8)
+// expect gives a call its ID, and takes up to room of its replies until done is called.
+func (m *Manager) expect(c *call, room int) (replies chan *reply, done func()) {
+	replies = make(chan *reply, room)
 	m.mu.Lock()
+	defer m.mu.Unlock()
 	m.calls.last++
 	c.ID, c.Node = m.self.Qualifier(m.calls.last), m.name
 	m.calls.waiting[c.ID] = replies
-	m.mu.Unlock()
-	defer func() {
+	return replies, func() {
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		delete(m.calls.waiting, c.ID)
-	}()
+	}
+}
+
+// call sends a request and waits for its reply.
+func (m *Manager) call(ctx context.Context, to string, c *call) (*reply, error) {
+	replies, done := m.expect(c, 8)
+	defer done()
 
 	var sendErr error
 	next, resends, misses := c, 0, 0
@@ -83,8 +89,8 @@ func (m *Manager) call(ctx context.Context, to string, c *call) (*reply, error) 
 			case r.Progress == progressServing:
 				misses = 0
 			case r.Progress == progressBounced && last == c:
-				// Only operations are worth waiting for a node that is not there.
-				if resends++; resends > maxResends || c.Kind != callExec {
+				// Operations are worth waiting for a node that is not there, and questions for its stand-in.
+				if resends++; resends > maxResends || (c.Kind != callExec && (c.Kind == callEnd || !m.summon(to))) {
 					return nil, unreachable(sendErr)
 				}
 				next = c

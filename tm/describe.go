@@ -3,6 +3,7 @@ package tm
 import (
 	"slices"
 
+	"github.com/tmd-project/tmd/internal/observe"
 	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/internal/txid"
 	"github.com/tmd-project/tmd/tm/internal/protocol"
@@ -13,25 +14,34 @@ const (
 	stateDone      = "done"
 	stateStranger  = "stranger"
 	stateHeuristic = "heuristic"
+	stateResolved  = "resolved"
 )
 
 // status describes a transaction from all that this node has on it. The caller
 // holds the mutex.
 func (m *Manager) status(id string, strangers []BranchStatus) Status {
 	v := m.recall(id)
-	s := Status{ID: id, Outcome: outcomeName(v.Outcome), State: v.State, Heuristic: m.heuristic(id)}
+	s := Status{ID: id, Node: m.name, Outcome: outcomeName(v.Outcome), State: v.State, Heuristic: m.heuristic(id)}
 	if name, err := txid.Parse(id); err == nil {
 		s.Started = name.Started()
 	}
 	if v.Cause != nil {
 		s.Cause = v.Cause.Message
 	}
-	t := m.node.Txn(id)
-	if t == nil {
-		t, _ = m.details.Get(id)
+	if m.host != nil {
+		s.StandIn = m.host.name
 	}
-	if t != nil {
-		s.describe(t)
+	h, _ := m.details.Get(id)
+	if t := m.live(id); t != nil {
+		h = t.history
+	}
+	if h != nil {
+		s.describe(h.Txn)
+		s.Timeline = slices.Clip(h.timeline)
+	}
+	if r := m.resolutions[id]; r != nil {
+		strangers = slices.DeleteFunc(slices.Clone(strangers), func(b BranchStatus) bool { return r.covers(b.XID) })
+		s.addResolution(r)
 	}
 	if report, ok := m.state.Report(id); ok {
 		s.addReport(report)
@@ -56,14 +66,7 @@ func (m *Manager) status(id string, strangers []BranchStatus) Status {
 }
 
 func (s *Status) describe(t *protocol.Txn) {
-	s.Label = t.Terms.Label
-	switch t.Role {
-	case protocol.Coordinator:
-		s.Role = "coordinator"
-	case protocol.Subordinate:
-		s.Role = "subordinate"
-	default:
-	}
+	s.Label, s.Role = t.Terms.Label, roleName(t)
 	if reason := waitingFor(t); reason != "" {
 		s.WaitingFor = append(s.WaitingFor, reason)
 	}
@@ -117,20 +120,56 @@ func (s *Status) addReport(report record.Record) {
 		s.Outcome = Committed
 	}
 	for _, d := range report.Damage {
-		damaged := BranchStatus{
+		s.setBranch(BranchStatus{
 			Resource: d.Resource, XID: xa.XID{Transaction: s.ID, Branch: d.Qualifier}.String(),
 			State: stateHeuristic, Detail: d.Ended + ": " + d.Detail,
-		}
-		i := slices.IndexFunc(s.Branches, func(b BranchStatus) bool {
-			return b.XID == damaged.XID || (b.XID == "" && b.Resource == d.Resource)
 		})
-		if i < 0 {
-			s.Branches = append(s.Branches, damaged)
-		} else {
-			s.Branches[i] = damaged
-		}
 	}
 	s.WaitingFor = append(s.WaitingFor, "an operator, to mend the heuristic outcome and forget it")
+}
+
+func (s *Status) addResolution(r *resolution) {
+	s.Resolution = &observe.Resolution{Outcome: string(r.outcome()), Reason: r.Label, At: r.Time}
+	if s.State == stateDone || s.State == "prepared" {
+		s.State = stateResolved
+		s.WaitingFor = []string{"the coordinator, to confirm the resolution; or an operator, to forget it if that node is gone for good"}
+	}
+	for i, b := range r.Branches {
+		branch := BranchStatus{Resource: b.Resource, XID: r.xid(b).String(), State: string(r.outcome())}
+		if err := r.progress[i]; err != nil {
+			branch.State, branch.Detail = stateResolved, err.Error()
+			s.WaitingFor = append(s.WaitingFor, "resource "+b.Resource+": "+branch.Detail)
+		}
+		s.setBranch(branch)
+	}
+}
+
+// setBranch adds a branch, in place of any other word on it.
+func (s *Status) setBranch(branch BranchStatus) {
+	i := slices.IndexFunc(s.Branches, func(b BranchStatus) bool {
+		return b.XID == branch.XID || (b.XID == "" && b.Resource == branch.Resource)
+	})
+	if i < 0 {
+		s.Branches = append(s.Branches, branch)
+	} else {
+		s.Branches[i] = branch
+	}
+}
+
+// hasPart reports whether the node has more on the transaction than hearsay.
+func (s *Status) hasPart() bool {
+	return s.Role != "" || len(s.Branches) > 0 || s.State == stateStranger
+}
+
+func roleName(t *protocol.Txn) string {
+	switch t.Role {
+	case protocol.Coordinator:
+		return "coordinator"
+	case protocol.Subordinate:
+		return "subordinate"
+	default:
+		return ""
+	}
 }
 
 func waitingFor(t *protocol.Txn) string {

@@ -8,7 +8,10 @@
 // One mutex guards the state machine and all that the Manager keeps beside it.
 // It is never held across I/O, and is released through unlock, which carries out
 // what the events asked for. Each branch has a mutex of its own, held across
-// calls on the adapter and never taken under the Manager's.
+// calls on the adapter and never taken under the Manager's. No goroutine holds
+// the mutexes of two Managers, such as a stand-in's and its host's.
+//
+// Names here that involve internal types serve package sidecar, and may change.
 package tm
 
 import (
@@ -22,6 +25,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/tmd-project/tmd/internal/fifo"
+	"github.com/tmd-project/tmd/internal/observe"
 	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/internal/txid"
 	"github.com/tmd-project/tmd/tm/internal/protocol"
@@ -46,6 +50,13 @@ type Manager struct {
 	resources map[string]*resource
 	maxTxns   int
 	log       hclog.Logger
+	started   time.Time
+	interval  time.Duration // between scans
+	observe   func(observe.Ended)
+	takeover  Takeover
+	// host is set in a stand-in: a Manager on a lost node's journal, with no
+	// resources and no new work.
+	host *Manager
 
 	// ctx ends when the manager stops, and with it all work in tasks.
 	ctx   context.Context
@@ -56,8 +67,19 @@ type Manager struct {
 	node    *protocol.Node
 	txns    map[*protocol.Txn]*txn
 	keys    map[record.Digest]*txn // idempotency keys of live transactions
-	details *fifo.Map[string, *protocol.Txn]
+	details *fifo.Map[string, *history]
 	calls   calls
+	roll    roll
+	// unobserved has the transactions that ended since the mutex was taken.
+	unobserved  []*history
+	resolutions map[string]*resolution
+	standIns    map[*Manager]bool
+	// routes says, in a stand-in, which node's resource leads to each server.
+	routes map[string]route
+	// heard is when a stand-in last had a message.
+	heard time.Time
+	// peerWaits has the long waits that other nodes have told of.
+	peerWaits map[string]toldWaits
 	// misdirected has the transactions that peers keep asking about, though they
 	// belong to another journal.
 	misdirected map[string]misdirection
@@ -74,13 +96,19 @@ type resource struct {
 	retries chan struct{}
 	// rescan asks for a scan before the interval is over.
 	rescan chan struct{}
-	// strangers is guarded by the Manager's mutex.
-	strangers []xa.XID
+	// mayWait has the branches that may be waiting for a lock.
+	mayWait stopwatches
+
+	// The Manager's mutex guards what the last scan found.
+	strangers []xa.Held
+	failure   error
 }
 
 // Open claims the node's address on the bus and starts recovery. It does not
 // wait for recovery: the node takes new work while stores and peers are down.
-func Open(ctx context.Context, cfg Config) (*Manager, error) {
+func Open(ctx context.Context, cfg Config) (*Manager, error) { return open(ctx, cfg, nil) }
+
+func open(ctx context.Context, cfg Config, host *Manager) (*Manager, error) {
 	if cfg.Journal == nil {
 		return nil, errors.New("a transaction manager needs a journal")
 	}
@@ -102,12 +130,24 @@ func Open(ctx context.Context, cfg Config) (*Manager, error) {
 		log:         cmp.Or(cfg.Logger, hclog.NewNullLogger()),
 		txns:        map[*protocol.Txn]*txn{},
 		keys:        map[record.Digest]*txn{},
-		details:     fifo.New[string, *protocol.Txn](maxDetails),
+		details:     fifo.New[string, *history](maxDetails),
 		calls:       calls{waiting: map[string]chan *reply{}, serving: map[string]bool{}},
 		misdirected: map[string]misdirection{},
+		started:     time.Now(),
+		interval:    cmp.Or(cfg.ScanInterval, defaultScanInterval),
+		observe:     cfg.Observe,
+		takeover:    cfg.Takeover,
+		host:        host,
+		draining:    host != nil,
+		roll:        roll{},
+		resolutions: map[string]*resolution{},
+		standIns:    map[*Manager]bool{},
+		heard:       time.Now(),
+		routes:      map[string]route{},
+		peerWaits:   map[string]toldWaits{},
 	}
 	for name, r := range cfg.Resources {
-		m.resources[name] = &resource{Resource: r, name: name, retries: make(chan struct{}, maxRetries), rescan: make(chan struct{}, 1)}
+		m.resources[name] = &resource{Resource: r, name: name, retries: make(chan struct{}, maxRetries), rescan: make(chan struct{}, 1), failure: errNotScanned}
 	}
 	m.ctx, m.stop = context.WithCancel(context.WithoutCancel(ctx))
 
@@ -119,15 +159,33 @@ func Open(ctx context.Context, cfg Config) (*Manager, error) {
 		}
 	}
 	m.mu.Lock()
-	m.node = protocol.NewNode(state)
+	m.node = protocol.NewNode(state, m.takeover != nil)
 	if n := m.node.Len(); n > 0 {
 		m.log.Info("taking up unfinished transactions", "count", n)
 	}
-	for _, r := range m.resources {
-		m.spawn(func() { m.scanEvery(r, cmp.Or(cfg.ScanInterval, defaultScanInterval)) })
+	for _, r := range state.Resolutions() {
+		resolved := m.track(r)
+		m.spawn(func() { m.carryOut(resolved) })
+	}
+	if host == nil {
+		m.startTasks()
 	}
 	m.unlock()
 	return m, nil
+}
+
+// startTasks starts all that a node does by itself. The caller holds the mutex.
+func (m *Manager) startTasks() {
+	for _, r := range m.resources {
+		m.spawn(func() { m.scanEvery(r) })
+	}
+	m.spawn(m.watchWaits)
+	if m.bus != nil {
+		m.spawn(m.greet)
+	}
+	if m.takeover != nil {
+		m.spawn(m.adoptOrphans)
+	}
 }
 
 // Ready returns nil while the node takes new work.
@@ -141,6 +199,9 @@ func (m *Manager) Ready() error {
 }
 
 func (m *Manager) closedBecause() *protocol.Cause {
+	if m.host != nil {
+		return causef(xa.Unavailable, "node %s is away, and node %s only finishes its transactions", m.name, m.host.name)
+	}
 	if m.draining {
 		return causef(xa.Unavailable, "node %s is shutting down", m.name)
 	}
@@ -178,6 +239,23 @@ func (m *Manager) Shutdown(ctx context.Context) error {
 		}
 	}
 
+	if left := m.halt(); left > 0 {
+		m.log.Warn("leaving unfinished transactions to the next start", "count", left)
+	}
+	if m.bus != nil {
+		if m.state.Idle() {
+			_ = m.send(everyone, "", envelope{Goodbye: m.name})
+		}
+		// Peers would ask again for what is lost here, so this is only a courtesy.
+		flush, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+		defer cancel()
+		_ = m.bus.Flush(flush)
+	}
+	return nil
+}
+
+// halt ends all tasks, and returns the number of transactions that are left.
+func (m *Manager) halt() int {
 	m.mu.Lock()
 	m.stop()
 	left := m.node.Len()
@@ -186,16 +264,7 @@ func (m *Manager) Shutdown(ctx context.Context) error {
 	}
 	m.mu.Unlock()
 	m.tasks.Wait()
-	if left > 0 {
-		m.log.Warn("leaving unfinished transactions to the next start", "count", left)
-	}
-	if m.bus != nil {
-		// Peers would ask again for what is lost here, so this is only a courtesy.
-		flush, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
-		defer cancel()
-		_ = m.bus.Flush(flush)
-	}
-	return nil
+	return left
 }
 
 // finishing reports whether any transaction is worth waiting for.

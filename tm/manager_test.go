@@ -38,7 +38,7 @@ func TestForcesByPath(t *testing.T) {
 				if got := [2]int{a.journal.forces, b.journal.forces}; got != test.forces {
 					w.Errorf("forces: %v, want %v", got, test.forces)
 				}
-				if left := append(a.List(Filter{}), b.List(Filter{})...); len(left) > 0 {
+				if left := append(a.listed(Filter{}), b.listed(Filter{})...); len(left) > 0 {
 					w.Errorf("left: %+v", left)
 				}
 			})
@@ -112,14 +112,14 @@ func TestPendingIsFinishedWhenTheStoreReturns(t *testing.T) {
 			w.Fatalf("pending: %q", result.Pending)
 		}
 		w.wait(time.Hour)
-		doubt := b.List(Filter{InDoubt: true})
+		doubt := b.listed(Filter{InDoubt: true})
 		if len(doubt) != 1 || !slices.Equal(doubt[0].WaitingFor, []string{"resource y: down"}) {
 			w.Fatalf("in doubt: %+v", doubt)
 		}
 		b.stores["y"].answerCommit(nil)
 		w.wait(3 * time.Second)
 		b.holds("y", "3")
-		if left := a.List(Filter{}); len(left) > 0 {
+		if left := a.listed(Filter{}); len(left) > 0 {
 			w.Fatalf("left: %+v", left)
 		}
 	})
@@ -136,7 +136,7 @@ func TestDamageIsReportedOnBothNodesUntilForgotten(t *testing.T) {
 		for _, n := range []*node{a, b} {
 			n.stop()
 			n.start()
-			doubt := n.List(Filter{InDoubt: true})
+			doubt := n.listed(Filter{InDoubt: true})
 			if len(doubt) != 1 || doubt[0].Outcome != Committed || doubt[0].Branches[0].State != "heuristic" {
 				w.Fatalf("in doubt on %s: %+v", n.name, doubt)
 			}
@@ -235,12 +235,12 @@ func TestListPages(t *testing.T) {
 			ids = append(ids, a.begin())
 			w.wait(time.Second)
 		}
-		for f := (Filter{Limit: 2, OlderThan: 2 * time.Second}); len(a.List(f)) > 0; f.After = got[len(got)-1] {
-			for _, s := range a.List(f) {
+		for f := (Filter{Limit: 2, OlderThan: 2 * time.Second}); len(a.listed(f)) > 0; f.After = got[len(got)-1] {
+			for _, s := range a.listed(f) {
 				got = append(got, s.ID)
 			}
 		}
-		if !slices.Equal(got, ids[:4]) || len(a.List(Filter{InDoubt: true})) > 0 {
+		if !slices.Equal(got, ids[:4]) || len(a.listed(Filter{InDoubt: true})) > 0 {
 			w.Fatalf("listed %q of %q", got, ids)
 		}
 	})

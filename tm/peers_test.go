@@ -168,13 +168,13 @@ func TestStrangers(t *testing.T) {
 		listed := func(n *node, state, waitsFor string) {
 			w.Helper()
 			w.wait(20 * time.Second)
-			doubt := n.List(Filter{InDoubt: true})
+			doubt := n.listed(Filter{InDoubt: true})
 			if len(doubt) != 1 || doubt[0].ID != id || doubt[0].State != state || !strings.Contains(doubt[0].WaitingFor[0], waitsFor) {
 				w.Fatalf("in doubt on %s: %+v", n.name, doubt)
 			}
 		}
 		w.wait(20 * time.Second)
-		if doubt := c.List(Filter{}); len(doubt) > 0 {
+		if doubt := c.listed(Filter{}); len(doubt) > 0 {
 			w.Fatalf("a live peer's branch is listed: %+v", doubt)
 		}
 

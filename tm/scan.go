@@ -2,6 +2,7 @@ package tm
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"sync"
 	"time"
@@ -23,6 +24,8 @@ const (
 	misdirectedFor = 15 * time.Second
 )
 
+var errNotScanned = errors.New("it has not answered since the node started")
+
 func (r *resource) scanSoon() {
 	select {
 	case r.rescan <- struct{}{}:
@@ -31,7 +34,8 @@ func (r *resource) scanSoon() {
 }
 
 // scanEvery scans a resource at once, and then at intervals.
-func (m *Manager) scanEvery(r *resource, interval time.Duration) {
+func (m *Manager) scanEvery(r *resource) {
+	interval := m.interval
 	var suspects map[xa.XID]bool
 	for failures := 0; ; {
 		wait := interval
@@ -70,7 +74,7 @@ func (m *Manager) pause(d time.Duration, signal <-chan struct{}) bool {
 }
 
 // scan rolls back a resource's strays, and returns the branches that nobody answers for.
-func (m *Manager) scan(r *resource) ([]xa.XID, error) {
+func (m *Manager) scan(r *resource) ([]xa.Held, error) {
 	var s *protocol.Scan
 	m.step(func() { s = m.node.BeginScan() })
 	ctx, cancel := context.WithTimeout(m.ctx, callTimeout)
@@ -79,34 +83,34 @@ func (m *Manager) scan(r *resource) ([]xa.XID, error) {
 	if err != nil {
 		held = nil
 	}
-	var others []xa.XID
-	m.step(func() { others = m.node.EndScan(s, r.name, held) })
+	var others []xa.Held
+	m.step(func() { others, r.failure = m.node.EndScan(s, r.name, held), err })
 	return m.unclaimed(others), err
 }
 
 // unclaimed leaves out the branches of live peers, which are their own business.
-func (m *Manager) unclaimed(xids []xa.XID) (rest []xa.XID) {
+func (m *Manager) unclaimed(held []xa.Held) (rest []xa.Held) {
 	ctx, cancel := context.WithTimeout(m.ctx, ownerTimeout)
 	defer cancel()
 	var asking sync.WaitGroup
 	claims := map[txid.Origin]*bool{}
-	for _, xid := range xids {
-		owner, ok := txid.Owner(xid.Branch)
+	for _, h := range held {
+		owner, ok := txid.Owner(h.XID.Branch)
 		if !ok || owner.Node == m.self.Node || claims[owner] != nil || len(claims) == maxStrangers {
 			continue
 		}
 		claimed := new(bool)
 		claims[owner] = claimed
 		asking.Go(func() {
-			r, err := m.call(ctx, owner.Node, &call{Kind: callOwns, Qualifier: xid.Branch})
+			r, err := m.call(ctx, owner.Node, &call{Kind: callOwns, Qualifier: h.XID.Branch})
 			*claimed = err == nil && r.Owns
 		})
 	}
 	asking.Wait()
-	for _, xid := range xids {
-		owner, _ := txid.Owner(xid.Branch)
+	for _, h := range held {
+		owner, _ := txid.Owner(h.XID.Branch)
 		if claimed := claims[owner]; (claimed == nil || !*claimed) && len(rest) < maxStrangers {
-			rest = append(rest, xid)
+			rest = append(rest, h)
 		}
 	}
 	return rest
@@ -115,15 +119,16 @@ func (m *Manager) unclaimed(xids []xa.XID) (rest []xa.XID) {
 // listStrangers lists the unclaimed branches that the scan before found too, so
 // that the passing work of a node on another bus raises no alarm. The first scan
 // lists them all. The map says of each suspect whether it is listed.
-func (m *Manager) listStrangers(r *resource, found []xa.XID, before map[xa.XID]bool) map[xa.XID]bool {
+func (m *Manager) listStrangers(r *resource, found []xa.Held, before map[xa.XID]bool) map[xa.XID]bool {
 	suspects := make(map[xa.XID]bool, len(found))
-	var strangers []xa.XID
-	for _, xid := range found {
+	var strangers []xa.Held
+	for _, h := range found {
+		xid := h.XID
 		listed, seen := before[xid]
 		if suspects[xid] = seen || before == nil; !suspects[xid] {
 			continue
 		}
-		strangers = append(strangers, xid)
+		strangers = append(strangers, h)
 		if !listed {
 			m.log.Warn("leaving alone a prepared branch that no node answers for", "resource", r.name, "xid", xid.String())
 		}

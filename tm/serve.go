@@ -23,6 +23,7 @@ func (m *Manager) accept(c *call) {
 	}
 	var now *reply
 	m.step(func() {
+		m.hear(c.Node)
 		switch {
 		case c.Kind == callProbe && m.calls.serving[c.ID]:
 			now = &reply{Progress: progressServing}
@@ -54,15 +55,24 @@ func (m *Manager) reply(caller txid.Origin, c *call, r *reply) {
 }
 
 func (m *Manager) serve(c *call) *reply {
-	if c.Kind == callOwns {
-		owner, ok := txid.Owner(c.Qualifier)
-		return &reply{Owns: ok && m.state.Knows(owner)}
+	if r := m.serveRoll(c); r != nil {
+		r.Node = m.name
+		return r
 	}
 	name, err := txid.Parse(c.Txn)
 	ours := err == nil && name.Issuer.Node == m.self.Node
 	switch {
+	case c.Kind == callOwns:
+		owner, ok := txid.Owner(c.Qualifier)
+		return &reply{Owns: ok && m.state.Knows(owner)}
+	case c.Kind == callExec && m.host != nil:
+		return &reply{Failure: m.closedBecause()}
 	case c.Kind == callExec:
 		return m.serveExec(c)
+	case c.Kind == callEnd && c.Ending != nil && m.host == nil:
+		return m.serveEnd(*c.Ending)
+	case c.Kind == callVerdict && ours:
+		return m.serveVerdict(c)
 	case c.Kind == callOutcome && ours:
 		v := m.learn(m.ctx, c.Txn, name)
 		return &reply{View: &v}

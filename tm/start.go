@@ -62,8 +62,11 @@ func (m *Manager) Start(ctx context.Context, opts Options, ops []Op, commit bool
 		m.mu.Unlock()
 		return Result{}, refused(cause)
 	}
-	p := m.node.Start(time.Now(), protocol.Terms{Isolation: opts.Isolation, ReadOnly: opts.ReadOnly, Label: opts.Label}, key, request,
-		len(opts.Attach) > 0)
+	terms := protocol.Terms{Isolation: opts.Isolation, ReadOnly: opts.ReadOnly, Label: opts.Label}
+	if len(opts.TraceParent) <= maxLabel {
+		terms.TraceParent = opts.TraceParent
+	}
+	p := m.node.Start(time.Now(), terms, key, request, len(opts.Attach) > 0)
 	m.perform()
 	t := m.txns[p]
 	m.setDeadline(t, cmp.Or(opts.Timeout, defaultTimeout))

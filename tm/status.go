@@ -6,20 +6,22 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/internal/txid"
 	"github.com/tmd-project/tmd/tm/internal/protocol"
-	"github.com/tmd-project/tmd/xa"
 )
 
 // Status returns what is known of a transaction. It asks the coordinator if this
 // node does not know the outcome and has no live part; it joins nothing.
 func (m *Manager) Status(ctx context.Context, id string) (Status, error) {
 	name, err := parseID(id)
-	m.mu.Lock()
-	m.dropOldMisdirected()
-	s := m.status(id, m.strangers()[id])
-	m.mu.Unlock()
+	s := Status{ID: id, Node: m.name, Outcome: Unknown, State: stateDone}
+	if err == nil {
+		s.Started = name.Started()
+	}
+	known := m.known(id)
+	if i := slices.IndexFunc(known, func(s Status) bool { return s.hasPart() }); len(known) > 0 {
+		s = known[max(i, 0)]
+	}
 	if s.State == stateDone && err != nil {
 		return Status{}, err
 	}
@@ -36,8 +38,66 @@ func (m *Manager) Status(ctx context.Context, id string) (Status, error) {
 	return s, nil
 }
 
-// List returns a page of this node's live transactions, heuristic reports and strangers.
-func (m *Manager) List(f Filter) []Status {
+// known returns what this node and its stand-ins know of some transactions, if anything.
+func (m *Manager) known(ids ...string) (all []Status) {
+	for _, self := range m.selves() {
+		self.mu.Lock()
+		self.dropOldMisdirected()
+		strangers := self.strangers()
+		for _, id := range ids {
+			if s := self.status(id, strangers[id]); s.hasPart() || s.Outcome != Unknown {
+				all = append(all, s)
+			}
+		}
+		self.mu.Unlock()
+	}
+	return all
+}
+
+// List returns a page of live transactions, heuristic reports, resolutions and
+// strangers: this node's, and those of the nodes that it stands in for.
+func (m *Manager) List(ctx context.Context, f Filter) Page {
+	var parts []Page
+	var unanswered []string
+	if f.AllNodes {
+		var replies []*reply
+		replies, unanswered = m.askAll(ctx, &call{Kind: callList, Filter: &f})
+		for _, r := range replies {
+			parts = append(parts, Page{Statuses: r.Statuses, Next: r.Next})
+		}
+	}
+	for _, self := range m.selves() {
+		parts = append(parts, self.list(f))
+	}
+	page := merge(parts, f.Limit)
+	page.Unanswered = unanswered
+	return page
+}
+
+// merge joins the pages of several nodes. It keeps the parts of one transaction together.
+func merge(parts []Page, limit int) (page Page) {
+	for _, part := range parts {
+		page.Statuses = append(page.Statuses, part.Statuses...)
+		if part.Next != "" && (page.Next == "" || listedAs(part.Next).compare(listedAs(page.Next)) < 0) {
+			page.Next = part.Next
+		}
+	}
+	slices.SortFunc(page.Statuses, func(a, b Status) int {
+		return cmp.Or(listedAs(a.ID).compare(listedAs(b.ID)), cmp.Compare(a.Node, b.Node))
+	})
+	count := 1
+	for i := 1; i < len(page.Statuses); i++ {
+		if last := page.Statuses[i-1].ID; page.Statuses[i].ID != last {
+			if count == limit || last == page.Next {
+				return Page{Statuses: page.Statuses[:i], Next: last}
+			}
+			count++
+		}
+	}
+	return page
+}
+
+func (m *Manager) list(f Filter) (page Page) {
 	var all []listed
 	m.mu.Lock()
 	m.dropOldMisdirected()
@@ -48,6 +108,9 @@ func (m *Manager) List(f Filter) []Status {
 		}
 	}
 	for id := range m.misdirected {
+		all = append(all, listedAs(id))
+	}
+	for id := range m.resolutions {
 		all = append(all, listedAs(id))
 	}
 	m.mu.Unlock()
@@ -64,16 +127,16 @@ func (m *Manager) List(f Filter) []Status {
 	})
 	slices.SortFunc(all, listed.compare)
 
-	page := []Status{}
 	for _, l := range slices.Compact(all) {
+		if f.Limit > 0 && len(page.Statuses) == f.Limit {
+			page.Next = page.Statuses[f.Limit-1].ID
+			break
+		}
 		m.mu.Lock()
 		s := m.status(l.id, strangers[l.id])
 		m.mu.Unlock()
-		if s.State == stateDone && len(s.Heuristic) == 0 {
-			continue // it ended meanwhile
-		}
-		if page = append(page, s); len(page) == f.Limit {
-			break
+		if s.Timeline = nil; s.State != stateDone || len(s.Heuristic) > 0 { // or else it ended meanwhile
+			page.Statuses = append(page.Statuses, s)
 		}
 	}
 	return page
@@ -108,7 +171,8 @@ func inDoubt(t *protocol.Txn) bool {
 func (m *Manager) strangers() map[string][]BranchStatus {
 	all := map[string][]BranchStatus{}
 	for _, r := range m.resources {
-		for _, xid := range r.strangers {
+		for _, h := range r.strangers {
+			xid := h.XID
 			all[xid.Transaction] = append(all[xid.Transaction], BranchStatus{Resource: r.name, XID: xid.String(), State: stateStranger})
 		}
 	}
@@ -125,34 +189,4 @@ func (m *Manager) heuristic(id string) (names []string) {
 		names = append(names, d.Resource)
 	}
 	return names
-}
-
-// Forget clears a transaction's heuristic report, once an operator has mended
-// the damage. A decision that is still owed to a branch stays.
-func (m *Manager) Forget(ctx context.Context, id string) error {
-	if _, err := parseID(id); err != nil {
-		return err
-	}
-	done := make(chan error, 1)
-	m.mu.Lock()
-	_, reported := m.state.Report(id)
-	outcome := m.node.Outcome(id)
-	if reported {
-		m.journal.Force(record.Record{Kind: record.Forget, Txn: id}, func(err error) { done <- err })
-	}
-	m.mu.Unlock()
-	if !reported {
-		return m.failure(id, outcome, causef(NotFound, "node %s has no heuristic report on this transaction", m.name))
-	}
-	var err error
-	select {
-	case err = <-done:
-	case <-ctx.Done():
-		err = ctx.Err()
-	}
-	if err != nil {
-		return m.failure(id, outcome, causef(xa.Unavailable, "the report may come back at the next start: %v", err))
-	}
-	m.log.Info("a heuristic report was forgotten", "id", id)
-	return nil
 }

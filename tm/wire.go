@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"errors"
 
+	"github.com/tmd-project/tmd/internal/observe"
+	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/tm/internal/protocol"
 )
 
@@ -18,7 +20,13 @@ type envelope struct {
 	Protocol *protocol.Message `json:"protocol,omitempty"`
 	Call     *call             `json:"call,omitempty"`
 	Reply    *reply            `json:"reply,omitempty"`
+	// Goodbye names a node that has stopped with nothing in doubt.
+	Goodbye string     `json:"goodbye,omitempty"`
+	Waits   *toldWaits `json:"waits,omitempty"`
 }
+
+// everyone is the address of all other nodes.
+const everyone = "all"
 
 type callKind string
 
@@ -28,6 +36,14 @@ const (
 	callAbort   callKind = "abort"   // abort Txn for Cause
 	callOutcome callKind = "outcome" // how does Txn stand?
 	callOwns    callKind = "owns"    // is Qualifier your journal's?
+	callVerdict callKind = "verdict" // how did Txn end, given that it had a prepared writer? Record any Damage
+	callHello   callKind = "hello"   // whom do you know?
+	callNode    callKind = "node"    // how are you?
+	callList    callKind = "list"    // list what Filter selects
+	callShow    callKind = "show"    // what do you know of Txns?
+	callWaits   callKind = "waits"   // who waits for whom in your resources?
+	callHeld    callKind = "held"    // which servers do you reach, and what do they hold of the node at Address?
+	callEnd     callKind = "end"     // make the phase-two call Ending
 )
 
 // call is a request to another node, outside the commit protocol.
@@ -44,6 +60,11 @@ type call struct {
 	Cause     *protocol.Cause `json:"cause,omitempty"`
 	Refusal   bool            `json:"refusal,omitempty"`
 	Qualifier string          `json:"qualifier,omitempty"`
+	Damage    []record.Damage `json:"damage,omitempty"`
+	Filter    *Filter         `json:"filter,omitempty"`
+	Txns      []string        `json:"txns,omitempty"`
+	Address   string          `json:"address,omitempty"`
+	Ending    *ending         `json:"ending,omitempty"`
 }
 
 type wireOp struct {
@@ -59,6 +80,16 @@ type reply struct {
 	Op      int             `json:"op,omitempty"`
 	View    *view           `json:"view,omitempty"`
 	Owns    bool            `json:"owns,omitempty"`
+	// Node is the sender's name, in the answer to a call for everyone.
+	Node     string         `json:"node,omitempty"`
+	Known    []observe.Node `json:"known,omitempty"`
+	Self     *observe.Node  `json:"self,omitempty"`
+	Statuses []Status       `json:"statuses,omitempty"`
+	Next     string         `json:"next,omitempty"`
+	Waits    []edge         `json:"waits,omitempty"`
+	Holdings []holding      `json:"holdings,omitempty"`
+	// Fate is the kind of a phase-two call's Failure, if it is one that package xa names.
+	Fate string `json:"fate,omitempty"`
 	// Progress is set in the answer to a probe, which does not end the call.
 	Progress progress `json:"progress,omitempty"`
 }
@@ -106,11 +137,21 @@ func (m *Manager) receive(data []byte) {
 		if e.Protocol.Kind == protocol.MsgAck {
 			m.crashMidCommit(e.Protocol.Txn)
 		}
-		m.step(func() { m.node.Receive(e.Protocol) })
+		m.step(func() {
+			m.hear(e.Protocol.Node)
+			m.node.Receive(e.Protocol)
+			if t := m.live(e.Protocol.Txn); t != nil {
+				t.note()
+			}
+		})
 	case e.Call != nil:
 		m.accept(e.Call)
 	case e.Reply != nil:
 		m.step(func() { m.calls.deliver(e.Reply) })
+	case e.Goodbye != "":
+		m.step(func() { delete(m.roll, e.Goodbye) })
+	case e.Waits != nil:
+		m.step(func() { m.keepWaits(*e.Waits) })
 	}
 }
 
@@ -119,5 +160,8 @@ func (m *Manager) bounce(to, ref string) {
 	m.step(func() {
 		m.calls.deliver(&reply{ID: ref, Progress: progressBounced})
 		m.node.Bounced(ref, to)
+		if t := m.node.Txn(ref); t != nil && inDoubt(t) {
+			m.summon(to)
+		}
 	})
 }

@@ -101,6 +101,8 @@ func (n *node) begin(pairs ...string) string {
 	return n.w.ok(n.Start(n.w.Context(), Options{}, ops(pairs...), false)).ID
 }
 
+func (n *node) listed(f Filter) []Status { return n.List(n.w.Context(), f).Statuses }
+
 func (w *world) ok(result Result, err error) Result {
 	w.Helper()
 	if err != nil {

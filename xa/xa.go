@@ -65,11 +65,11 @@ type Resource interface {
 	// this call or, on evidence, by an earlier one. It returns ErrNotFound if
 	// the branch is gone and nothing tells how, and an ErrHeuristic error if it
 	// ended otherwise than by committing. Any other error is retried for as
-	// long as it takes; reaching a store other than receipt.Server is one.
+	// long as it takes; reaching a store other than receipt.Server is one. The
+	// receipt is empty for a branch that is known only from Recover.
 	Commit(ctx context.Context, xid XID, receipt Receipt) error
 
-	// Rollback undoes a prepared branch, with errors as for Commit. The receipt
-	// is empty for a branch that is known only from Recover.
+	// Rollback undoes a prepared branch, on the same terms as Commit.
 	Rollback(ctx context.Context, xid XID, receipt Receipt) error
 
 	// Recover lists the branches that the store holds for any tmd node and that

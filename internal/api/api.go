@@ -89,6 +89,8 @@ type ResolveRequest struct {
 	// Outcome is "committed" or "aborted".
 	Outcome string `json:"outcome"`
 	Reason  string `json:"reason"`
+	// Abandon gives up on the branches and nodes that the transaction's own decision cannot reach.
+	Abandon bool `json:"abandon,omitempty"`
 	// DryRun makes every check, and changes nothing.
 	DryRun bool `json:"dry_run,omitempty"`
 }
@@ -98,6 +100,8 @@ type Resolved struct {
 	ID string `json:"id"`
 	// Outcome is the transaction's as far as any node knows, which a resolution does not change.
 	Outcome string `json:"outcome"`
+	// Error says why the resolution is refused.
+	Error *Error `json:"error,omitempty"`
 	// Known has what each node with a part in it knows, this node first.
 	Known      []Status `json:"known"`
 	Unanswered []string `json:"unanswered,omitempty"`

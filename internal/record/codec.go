@@ -48,7 +48,7 @@ func Encode(b []byte, r Record) []byte {
 func Decode(entry []byte) (Record, error) {
 	d := codec.NewDecoder(entry)
 	r := Record{Kind: Kind(d.Byte())}
-	if !d.Failed() && (r.Kind < Prepare || r.Kind > Forget) {
+	if !d.Failed() && !r.Kind.Valid() {
 		return Record{}, fmt.Errorf("entry of unknown kind %d: a newer tmd may have written it", r.Kind)
 	}
 	flags := d.Byte()

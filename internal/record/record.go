@@ -33,7 +33,24 @@ const (
 	Heuristic Kind = 4
 	// Forget clears the report on Txn, and nothing else.
 	Forget Kind = 5
+	// Resolve is an operator's decision on some Branches of Txn: Committed, with
+	// the reason in Label. It is independent of the rest, and stays until Confirm.
+	Resolve Kind = 6
+	// Confirm clears the resolution of Txn, once the coordinator has been heard or given up.
+	Confirm Kind = 7
 )
+
+var kindNames = [...]string{Prepare: "prepare", Commit: "commit", End: "end", Heuristic: "heuristic", Forget: "forget", Resolve: "resolve", Confirm: "confirm"}
+
+// Valid reports whether this release knows the kind.
+func (k Kind) Valid() bool { return k >= Prepare && int(k) < len(kindNames) }
+
+func (k Kind) String() string {
+	if !k.Valid() {
+		return "unknown"
+	}
+	return kindNames[k]
+}
 
 // Record is one entry of the journal. Its slices are not changed once it has
 // been appended.

@@ -35,7 +35,7 @@ func EncodeIncarnation(b []byte, incarnation string) []byte {
 }
 
 // Snapshot returns the entries that restore the State as it is now. The call
-// copies the unfinished records and the reports, but not the window; encoding
+// copies the records, but not the window; encoding
 // happens while iterating, with no lock held. An entry is valid until the next.
 func (s *State) Snapshot() iter.Seq[[]byte] {
 	s.mu.RLock()
@@ -43,7 +43,7 @@ func (s *State) Snapshot() iter.Seq[[]byte] {
 	identity := codec.AppendStrings([]byte{entryIdentity, version}, s.node, s.origin.Journal, s.origin.Incarnation)
 	identity = binary.AppendVarint(identity, s.outcomes.horizon)
 	identity = codec.AppendStrings(codec.AppendCount(identity, len(s.incarnations)), s.incarnations...)
-	unfinished, reports := values(s.unfinished), values(s.reports)
+	unfinished, reports, resolutions := values(s.unfinished), values(s.reports), values(s.resolutions)
 	plain, keyed := s.outcomes.plain.clone(), s.outcomes.keyed.clone()
 
 	return func(yield func([]byte) bool) {
@@ -51,7 +51,7 @@ func (s *State) Snapshot() iter.Seq[[]byte] {
 			return
 		}
 		var b []byte
-		for _, r := range slices.Concat(sorted(unfinished), sorted(reports)) {
+		for _, r := range slices.Concat(sorted(unfinished), sorted(reports), sorted(resolutions)) {
 			if b = Encode(b[:0], r); !yield(b) {
 				return
 			}

@@ -25,6 +25,7 @@ type State struct {
 	known        map[string]bool
 	unfinished   map[string]Record
 	reports      map[string]Record
+	resolutions  map[string]Record
 	outcomes     outcomes
 }
 
@@ -33,13 +34,14 @@ func NewState(node, journalID string, w Window) *State {
 	w = Window{cmp.Or(w.Duration, time.Hour), cmp.Or(w.Outcomes, 100_000), cmp.Or(w.Keys, 1_000_000)}
 	origin := txid.Origin{Node: txid.Address(node), Journal: journalID}
 	return &State{
-		node:       node,
-		window:     w,
-		origin:     origin,
-		known:      map[string]bool{},
-		unfinished: map[string]Record{},
-		reports:    map[string]Record{},
-		outcomes:   newOutcomes(w, origin),
+		node:        node,
+		window:      w,
+		origin:      origin,
+		known:       map[string]bool{},
+		unfinished:  map[string]Record{},
+		reports:     map[string]Record{},
+		resolutions: map[string]Record{},
+		outcomes:    newOutcomes(w, origin),
 	}
 }
 
@@ -136,6 +138,10 @@ func (s *State) Apply(r Record) {
 		s.reports[r.Txn] = merge(s.reports[r.Txn], r)
 	case Forget:
 		delete(s.reports, r.Txn)
+	case Resolve:
+		s.resolutions[r.Txn] = r
+	case Confirm:
+		delete(s.resolutions, r.Txn)
 	}
 	s.outcomes.evict(r.Time.UnixMicro())
 }
@@ -164,6 +170,16 @@ func (s *State) Unfinished() []Record { return s.list(s.unfinished) }
 
 // Reports returns the heuristic reports, sorted by Txn.
 func (s *State) Reports() []Record { return s.list(s.reports) }
+
+// Resolutions returns the operators' decisions that are not confirmed, sorted by Txn.
+func (s *State) Resolutions() []Record { return s.list(s.resolutions) }
+
+// Idle reports whether nothing is unfinished, reported or resolved.
+func (s *State) Idle() bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return len(s.unfinished)+len(s.reports)+len(s.resolutions) == 0
+}
 
 func (s *State) list(m map[string]Record) []Record {
 	s.mu.RLock()

@@ -52,15 +52,18 @@ func reopen(s *suite) {
 
 func emptyReceipt(s *suite) {
 	for _, reopen := range []bool{false, true} {
-		key := s.seed()
-		b := s.writer(newValue, key).prepare()
+		kept, dropped := s.seed(), s.seed()
+		a, b := s.writer(newValue, kept).prepare(), s.writer(newValue, dropped).prepare()
 		if reopen {
 			s.reopen()
 		}
-		b.receipt = xa.Receipt{}
+		a.receipt, b.receipt = xa.Receipt{}, xa.Receipt{}
+		a.finish(commit)
 		b.finish(rollback)
+		s.unlisted(a, "committed")
 		s.unlisted(b, "rolled back")
-		s.stored("after Resource.Rollback", oldValue, key)
+		s.stored("after Resource.Commit", newValue, kept)
+		s.stored("after Resource.Rollback", oldValue, dropped)
 	}
 }
 

@@ -17,7 +17,7 @@ const maxPeers = 128
 // With a key, or if recorded, it does not commit without a forced record.
 func (n *Node) Start(now time.Time, terms Terms, key, request record.Digest, recorded bool) *Txn {
 	n.lastStamp = max(n.lastStamp+1, now.UnixMicro())
-	name := txid.ID{Issuer: n.self, Stamp: n.lastStamp, Recorded: recorded || key != record.Digest{}}
+	name := txid.ID{Issuer: n.self, Stamp: n.lastStamp, Recorded: recorded || n.replicated || key != record.Digest{}}
 	t := n.add(name.String(), name, Coordinator, Active)
 	t.Terms, t.Key, t.Request = terms, key, request
 	return t
@@ -161,7 +161,7 @@ func (n *Node) answer(t *Txn, m *Message, name txid.ID) {
 		}
 	case t != nil && t.State != Committing && t.State != Aborting:
 		return
-	case outcome == Committed && m.Prepared:
+	case n.committed(m.Txn) && m.Prepared:
 		reply.Kind = MsgCommit
 	case outcome == Committed:
 		reply.Kind = MsgRelease
@@ -170,6 +170,8 @@ func (n *Node) answer(t *Txn, m *Message, name txid.ID) {
 	case m.Prepared && n.journal.Covers(name):
 		// A yes vote rules out a one-phase commit, so callers may know this too.
 		n.recent.Put(m.Txn, Aborted)
+	case outcome == Unknown:
+		reply.Outcome = Unknown
 	}
 	n.tellSubordinate(m.Txn, m.Enlistment, reply)
 }
@@ -181,7 +183,7 @@ func (n *Node) acknowledged(t *Txn, m *Message) {
 	for i := range damage {
 		damage[i].Resource = m.Node + "/" + damage[i].Resource
 	}
-	report := record.Record{Kind: record.Heuristic, Txn: m.Txn, Committed: n.Outcome(m.Txn) == Committed, Damage: damage}
+	report := record.Record{Kind: record.Heuristic, Txn: m.Txn, Committed: n.committed(m.Txn), Damage: damage}
 	if t != nil && t.State == Committing {
 		if p := t.peer(m.Enlistment); p != nil && p.Step == Finishing {
 			p.Step, p.Unverified = Ended, m.Resources

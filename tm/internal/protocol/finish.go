@@ -76,11 +76,14 @@ func (n *Node) Finished(t *Txn, b *Branch, err error) {
 		return
 	}
 	b.Detail = err.Error()
-	ended := heuristicEnd(err)
+	ended := HeuristicEnd(err)
 	missing := errors.Is(err, xa.ErrNotFound)
 	if missing && !told && t.State == Committing {
 		// No commit of ours can have reached it, so somebody else ended it.
 		ended = "unknown"
+	}
+	if ended == "" && !missing && t.abandoned != "" {
+		ended, b.Detail = "unknown", t.abandoned
 	}
 	switch {
 	case ended != "":
@@ -100,8 +103,8 @@ func (n *Node) Finished(t *Txn, b *Branch, err error) {
 	}
 }
 
-// heuristicEnd returns how a branch ended against the decision, or "".
-func heuristicEnd(err error) string {
+// HeuristicEnd returns how a branch ended against the decision, or "".
+func HeuristicEnd(err error) string {
 	switch {
 	case errors.Is(err, xa.ErrHeuristicCommit):
 		return "committed"

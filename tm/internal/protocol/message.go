@@ -34,7 +34,7 @@ const (
 	MsgPrepare  MessageKind = "prepare"
 	MsgCommit   MessageKind = "commit"
 	MsgRelease  MessageKind = "release" // committed, to one that voted read-only
-	MsgAbort    MessageKind = "abort"   // with Cause
+	MsgAbort    MessageKind = "abort"   // with Cause, and the Outcome Unknown if a commit could have been forgotten
 	MsgNotMyTxn MessageKind = "not_my_transaction"
 )
 
@@ -59,6 +59,8 @@ type Terms struct {
 	Isolation xa.Isolation `json:"isolation,omitempty"`
 	ReadOnly  bool         `json:"read_only,omitempty"`
 	Label     string       `json:"label,omitempty"`
+	// TraceParent is the caller's W3C trace context.
+	TraceParent string `json:"traceparent,omitempty"`
 	// Timeout is the time left, so that nodes need not agree on the time of day.
 	// The driver brings it up to date as it sends a welcome.
 	Timeout time.Duration `json:"timeout_ns,omitempty"`

@@ -41,9 +41,10 @@ const (
 
 // Node is the protocol state of one node, as coordinator and as subordinate.
 type Node struct {
-	journal *record.State
-	self    txid.Origin
-	txns    map[string]*Txn
+	journal    *record.State
+	self       txid.Origin
+	replicated bool
+	txns       map[string]*Txn
 	// recent has outcomes that the journal does not: aborts and read-only commits.
 	recent    *fifo.Map[string, Outcome]
 	scans     []*Scan
@@ -54,12 +55,16 @@ type Node struct {
 
 // NewNode does restart processing: it returns a node that has taken up the
 // journal's unfinished transactions, with their first actions queued.
-func NewNode(journal *record.State) *Node {
+//
+// A replicated journal can be taken over while this node still runs. Its forces
+// then fail, so it commits nothing without one.
+func NewNode(journal *record.State, replicated bool) *Node {
 	n := &Node{
-		journal: journal,
-		self:    journal.Origin(),
-		txns:    map[string]*Txn{},
-		recent:  fifo.New[string, Outcome](journal.Window().Outcomes),
+		replicated: replicated,
+		journal:    journal,
+		self:       journal.Origin(),
+		txns:       map[string]*Txn{},
+		recent:     fifo.New[string, Outcome](journal.Window().Outcomes),
 	}
 	for _, r := range journal.Unfinished() {
 		n.restore(r)

@@ -55,22 +55,27 @@ func (n *Node) BeginScan() *Scan {
 	return s
 }
 
-// EndScan rolls back the strays among the branches that a resource holds, and
+// EndScan is a scan's last Sweep.
+func (n *Node) EndScan(s *Scan, resource string, held []xa.Held) (others []xa.Held) {
+	n.scans = slices.DeleteFunc(n.scans, func(other *Scan) bool { return other == s })
+	return n.Sweep(s, resource, held)
+}
+
+// Sweep rolls back the strays among the branches that a resource holds, and
 // returns those that another journal owns:
 //
 //	owner not this journal's                   returned
 //	live, or committed during the scan         left alone
 //	prepared, though its transaction committed reported: the store went back in time, or it is other work
 //	otherwise                                  rolled back: no commit can be owed to it
-func (n *Node) EndScan(s *Scan, resource string, held []xa.Held) (others []xa.XID) {
-	n.scans = slices.DeleteFunc(n.scans, func(other *Scan) bool { return other == s })
+func (n *Node) Sweep(s *Scan, resource string, held []xa.Held) (others []xa.Held) {
 	for _, h := range held {
 		id := h.XID.Transaction
 		name, err := txid.Parse(id)
 		owner, ok := txid.Owner(h.XID.Branch)
 		switch t := n.txns[id]; {
 		case err != nil || !ok || !n.journal.Knows(owner):
-			others = append(others, h.XID)
+			others = append(others, h)
 		case s.committed[id], t != nil && t.State != Aborting:
 		case !h.ReadOnly && n.committed(id):
 			n.reportRevived(resource, h.XID)
@@ -108,9 +113,8 @@ func (n *Node) reportRevived(resource string, xid xa.XID) {
 // sweeper makes a transaction live again in order to roll back its strays.
 func (n *Node) sweeper(id string, name txid.ID, readOnly bool) *Txn {
 	outcome := n.Outcome(id)
-	if outcome == Unknown && !readOnly && n.issued(name) && n.journal.Covers(name) {
-		// A prepared writer rules out a one-phase commit.
-		outcome = Aborted
+	if !readOnly {
+		outcome = n.Verdict(id)
 	}
 	t := n.add(id, name, Sweeper, Aborting)
 	cause := unavailable("node " + n.journal.Node() + " found a prepared branch for which no commit was decided")

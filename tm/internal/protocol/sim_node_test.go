@@ -48,7 +48,7 @@ func (n *simNode) start() {
 	}
 	n.durable, n.diskFailed = len(n.disk), false
 	n.timers, n.waiting = map[*Txn]int{}, map[*Txn][]func(){}
-	n.node = NewNode(n.state)
+	n.node = NewNode(n.state, false)
 	for i := range n.stores {
 		n.later(n.latency(), func() { n.scan(i) })
 	}
@@ -241,7 +241,8 @@ func (n *simNode) scan(i int) {
 	n.later(n.latency(), func() {
 		held := n.stores[i].list()
 		n.later(n.latency(), func() {
-			for _, xid := range n.node.EndScan(s, fmt.Sprint(i), held) {
+			for _, h := range n.node.EndScan(s, fmt.Sprint(i), held) {
+				xid := h.XID
 				if owner, _ := txid.Owner(xid.Branch); n.state.Knows(owner) {
 					n.failf("node %s took its own branch %s for a stranger", n.name, xid)
 				}

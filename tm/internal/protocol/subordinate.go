@@ -132,7 +132,7 @@ func (n *Node) receiveAsSubordinate(m *Message, name txid.ID, member txid.Origin
 			n.finish(t, Committing, Committed, nil)
 		}
 	case MsgAbort:
-		n.toldToAbort(t, m.cause())
+		n.toldToAbort(t, m)
 	case MsgNotMyTxn:
 		t.Disowned = true
 		n.Abort(t, unavailable("node "+m.Node+" has no record of starting the transaction"))
@@ -165,10 +165,17 @@ func (n *Node) toldToCommit(t *Txn) {
 	}
 }
 
-func (n *Node) toldToAbort(t *Txn, cause *Cause) {
+func (n *Node) toldToAbort(t *Txn, m *Message) {
 	switch t.State {
-	case Joining, Active, Closing, Preparing, Forcing, Prepared:
-		n.finish(t, Aborting, Aborted, cause)
+	case Joining, Active, Closing, Preparing:
+		n.finish(t, Aborting, Aborted, m.cause())
+	case Forcing, Prepared:
+		if n.replicated && m.Outcome == Unknown {
+			// A successor may have committed and acknowledged it while this node was paused.
+			n.finish(t, Aborting, Unknown, &Cause{Code: CodeUnknown, Message: "it is older than the coordinator's outcome window"})
+			return
+		}
+		n.finish(t, Aborting, Aborted, m.cause())
 	case Holding:
 		n.letGo(t)
 	default:

@@ -69,7 +69,7 @@ func (s *script) restart(journal string) {
 		s.state = record.NewState("n", journal, record.Window{})
 	}
 	s.state.Incarnate(txid.NewIncarnation())
-	s.node = NewNode(s.state)
+	s.node = NewNode(s.state, false)
 }
 
 func (s *script) play(verb, arg, result string) {

@@ -77,6 +77,8 @@ type Txn struct {
 	ticks   int  // timers since the state was entered
 	bounces int  // undelivered messages since then
 	expired bool // the deadline passed while Holding
+	// abandoned is an operator's reason for giving up on what cannot be reached.
+	abandoned string
 }
 
 // Open reports whether operations that were admitted may still run.
