@@ -19,9 +19,12 @@ type Config struct {
 	node, dataDir, listen, token, adminToken string
 	natsURL, natsListen, logLevel, logFormat string
 	journal, otlpEndpoint                    string
-	// A zero leaves the default to the manager or the journal.
+	natsLogin                                natsLogin
+	apiTLS, natsTLS                          tlsFiles
+	// A zero leaves the default to the part that uses the value.
 	scanInterval, window, lease           time.Duration
 	maxTransactions, maxOutcomes, maxKeys int
+	maxClients                            int
 	resources                             map[string]*resourceConfig
 }
 
@@ -53,7 +56,7 @@ func LoadConfig(path string, flags map[string]string) (*Config, error) {
 		return nil, err
 	}
 	c := &Config{file: path, dataDir: "tmd-data", listen: api.DefaultAddr, journal: "file", logLevel: "info", logFormat: "text", resources: map[string]*resourceConfig{}}
-	overrides := overridesOf(flags)
+	overrides, given := overridesOf(flags), map[string]entry{}
 	for _, e := range entries {
 		if _, overridden := overrides[e.key()]; overridden {
 			continue
@@ -64,11 +67,16 @@ func LoadConfig(path string, flags map[string]string) (*Config, error) {
 		if err != nil {
 			return nil, e.fault(err)
 		}
+		given[e.key()] = e
 	}
 	for _, key := range slices.Sorted(maps.Keys(overrides)) {
 		if err := c.set(overrides[key]); err != nil {
 			return nil, overrides[key].fault(err)
 		}
+	}
+	maps.Copy(given, overrides)
+	if err := c.checkTogether(given); err != nil {
+		return nil, err
 	}
 	return c, nil
 }
@@ -87,7 +95,7 @@ func overridesOf(flags map[string]string) map[string]entry {
 	return all
 }
 
-func (c *Config) set(e entry) (err error) {
+func (c *Config) set(e entry) error {
 	switch {
 	case e.path[0] == "resources" && len(e.path) > 1:
 		return c.setResource(e)
@@ -97,45 +105,87 @@ func (c *Config) set(e entry) (err error) {
 		}
 		return nil
 	case e.table:
-		return errors.New("unknown table; there are [nats] and [resources.NAME]")
+		return unknownTable(e.path)
 	}
-	switch v := e.value; e.key() {
-	case "node":
-		c.node, err = nodeName(v)
-	case "data_dir":
-		c.dataDir, err = notEmpty(v)
-	case "listen":
-		c.listen, err = listenAddress(v)
-	case "journal":
-		c.journal, err = oneOf(v, "file", "nats")
-	case "lease":
-		c.lease, err = duration(v)
-	case "otlp_endpoint":
-		c.otlpEndpoint = v
-	case "token":
-		c.token, err = bearerToken(v)
-	case "admin_token":
-		c.adminToken, err = bearerToken(v)
-	case "nats.url":
-		c.natsURL = v
-	case "nats.listen":
-		c.natsListen, err = hostPort(v)
-	case "log_level":
-		c.logLevel, err = oneOf(v, "trace", "debug", "info", "warn", "error")
-	case "log_format":
-		c.logFormat, err = oneOf(v, "text", "json")
-	case "scan_interval":
-		c.scanInterval, err = duration(v)
-	case "outcome_window":
-		c.window, err = duration(v)
-	case "max_transactions":
-		c.maxTransactions, err = count(v)
-	case "max_outcomes":
-		c.maxOutcomes, err = count(v)
-	case "max_idempotency_keys":
-		c.maxKeys, err = count(v)
-	default:
-		err = errUnknownKey
+	setters := c.setters()
+	if set := setters[e.key()]; set != nil {
+		return set(e.value)
 	}
-	return err
+	return unknownKey(e.path, slices.Sorted(maps.Keys(setters)))
+}
+
+// setters has every key but those of the resources.
+func (c *Config) setters() map[string]func(value string) error {
+	return map[string]func(string) error{
+		"node":                 into(&c.node, nodeName),
+		"data_dir":             into(&c.dataDir, notEmpty),
+		"listen":               into(&c.listen, listenAddress),
+		"token":                into(&c.token, bearerToken),
+		"admin_token":          into(&c.adminToken, bearerToken),
+		"tls_cert":             into(&c.apiTLS.cert, filePath),
+		"tls_key":              into(&c.apiTLS.key, filePath),
+		"tls_client_ca":        into(&c.apiTLS.ca, filePath),
+		"journal":              into(&c.journal, choice("file", "nats")),
+		"lease":                into(&c.lease, leaseTime),
+		"otlp_endpoint":        into(&c.otlpEndpoint, optionalHTTPURL),
+		"log_level":            into(&c.logLevel, choice("trace", "debug", "info", "warn", "error")),
+		"log_format":           into(&c.logFormat, choice("text", "json")),
+		"scan_interval":        into(&c.scanInterval, duration),
+		"outcome_window":       into(&c.window, duration),
+		"max_clients":          into(&c.maxClients, count),
+		"max_transactions":     into(&c.maxTransactions, count),
+		"max_outcomes":         into(&c.maxOutcomes, count),
+		"max_idempotency_keys": into(&c.maxKeys, count),
+		"nats.url":             into(&c.natsURL, natsServers),
+		"nats.listen":          into(&c.natsListen, hostPort),
+		"nats.user":            into(&c.natsLogin.user, notEmpty),
+		"nats.password":        into(&c.natsLogin.password, notEmpty),
+		"nats.token":           into(&c.natsLogin.token, notEmpty),
+		"nats.creds_file":      into(&c.natsLogin.credsFile, filePath),
+		"nats.tls_cert":        into(&c.natsTLS.cert, filePath),
+		"nats.tls_key":         into(&c.natsTLS.key, filePath),
+		"nats.tls_ca":          into(&c.natsTLS.ca, filePath),
+	}
+}
+
+func into[T any](field *T, parse func(string) (T, error)) func(string) error {
+	return func(value string) (err error) {
+		*field, err = parse(value)
+		return err
+	}
+}
+
+// checkTogether refuses keys that lack or contradict each other, so that no
+// setting for security is silently left unused.
+func (c *Config) checkTogether(given map[string]entry) error {
+	has := func(key string) bool { return given[key].value != "" }
+	const oneLogin = "give only one of nats.user, nats.token, nats.creds_file and a login in nats.url"
+	inURL, noServer := strings.Contains(c.natsURL, "@"), !has("nats.url") && !has("nats.listen")
+	for _, rule := range []struct {
+		key     string
+		broken  bool
+		message string
+	}{
+		{"tls_cert", !has("tls_key"), "it needs tls_key"},
+		{"tls_key", !has("tls_cert"), "it needs tls_cert"},
+		{"tls_client_ca", !has("tls_cert"), "it needs tls_cert and tls_key"},
+		{"tls_cert", strings.HasPrefix(c.listen, unixScheme), "TLS is for a TCP port, and listen is a socket"},
+		{"journal", c.journal == "nats" && !has("nats.url"), "a replicated journal needs nats.url, since the embedded server stores nothing"},
+		{"nats.listen", has("nats.url"), "it is for the embedded server, which runs only without nats.url"},
+		{"nats.user", !has("nats.password"), "it needs nats.password"},
+		{"nats.password", !has("nats.user"), "it needs nats.user"},
+		{"nats.user", inURL || has("nats.token") || has("nats.creds_file"), oneLogin},
+		{"nats.token", inURL || has("nats.creds_file"), oneLogin},
+		{"nats.creds_file", inURL, oneLogin},
+		{"nats.creds_file", !has("nats.url"), "it needs nats.url; the embedded server takes a user or a token"},
+		{"nats.tls_cert", !has("nats.tls_key"), "it needs nats.tls_key"},
+		{"nats.tls_key", !has("nats.tls_cert"), "it needs nats.tls_cert"},
+		{"nats.tls_cert", noServer, "it needs nats.url or nats.listen"},
+		{"nats.tls_ca", !has("nats.url") && !has("nats.tls_cert"), "it needs nats.url, or for the embedded server nats.tls_cert and nats.tls_key"},
+	} {
+		if has(rule.key) && rule.broken {
+			return given[rule.key].fault(errors.New(rule.message))
+		}
+	}
+	return nil
 }

@@ -1,15 +1,19 @@
 package sidecar
 
 import (
+	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 	"unicode/utf16"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/stretchr/testify/require"
 
 	"github.com/tmd-project/tmd/internal/api"
@@ -38,7 +42,7 @@ func TestDefaults(t *testing.T) {
 	cfg, err := LoadConfig("", nil)
 	require.NoError(t, err)
 	require.Equal(t, &Config{
-		dataDir: "tmd-data", listen: "127.0.0.1:7420", logLevel: "info", logFormat: "text", resources: map[string]*resourceConfig{},
+		dataDir: "tmd-data", listen: "127.0.0.1:7420", journal: "file", logLevel: "info", logFormat: "text", resources: map[string]*resourceConfig{},
 	}, cfg)
 	_, err = LoadConfig(filepath.Join(t.TempDir(), "missing.toml"), nil)
 	require.ErrorIs(t, err, os.ErrNotExist)
@@ -47,8 +51,14 @@ func TestDefaults(t *testing.T) {
 func TestEveryKeyInEveryEncoding(t *testing.T) {
 	const text = `node = "café" # a comment
 data_dir = 'C:\d'
-listen = "unix:///s"
-journal = "file"
+listen = "localhost:1"
+journal = "nats"
+lease = "2s"
+otlp_endpoint = "https://collector:4318"
+tls_cert = "c"
+tls_key = "k"
+tls_client_ca = "ca"
+max_clients = 5
 scan_interval = "1s"
 token = "t"
 admin_token = "a"
@@ -61,18 +71,24 @@ max_idempotency_keys = "4"
 
 [nats]
 url = "u"
-listen = "localhost:1"
+user = "me"
+password = "p"
+tls_cert = "nc"
+tls_key = "nk"
+tls_ca = "nca"
 `
 	for name, saved := range savedAs(text) {
 		require.Equal(t, &Config{
-			node: "café", dataDir: `C:\d`, listen: "unix:///s", token: "t", adminToken: "a", natsURL: "u", natsListen: "localhost:1",
+			node: "café", dataDir: `C:\d`, listen: "localhost:1", token: "t", adminToken: "a", natsURL: "u",
+			journal: "nats", lease: 2 * time.Second, otlpEndpoint: "https://collector:4318", maxClients: 5,
+			apiTLS: tlsFiles{"c", "k", "ca"}, natsTLS: tlsFiles{"nc", "nk", "nca"}, natsLogin: natsLogin{user: "me", password: "p"},
 			logLevel: "debug", logFormat: "json", scanInterval: time.Second, window: 2 * time.Hour,
 			maxTransactions: 1000, maxOutcomes: 3, maxKeys: 4, resources: map[string]*resourceConfig{},
 		}, load(t, saved, nil), name)
 	}
 	for name, saved := range savedAs(text + "port = 1\n") {
 		_, err := LoadConfig(writeConfig(t, saved), nil)
-		require.ErrorContains(t, err, "tmd.toml, line 18: nats.port: unknown key", name)
+		require.ErrorContains(t, err, "tmd.toml, line 28: nats.port: unknown key", name)
 	}
 }
 
@@ -81,6 +97,87 @@ func TestEveryFlagIsAKey(t *testing.T) {
 		_, err := LoadConfig("", map[string]string{s.Key: "1"})
 		require.NotErrorIs(t, err, errUnknownKey, s.Key)
 	}
+	for key := range new(Config).setters() {
+		isFlag := slices.ContainsFunc(api.Settings, func(s api.Setting) bool { return s.Key == key })
+		require.Equal(t, key == "nats.url" || !strings.HasPrefix(key, "nats."), isFlag, key)
+	}
+}
+
+func TestEveryKeyIsInTheManual(t *testing.T) {
+	manual, err := os.ReadFile("../docs/configuration.md")
+	require.NoError(t, err)
+	node, nats, _ := strings.Cut(string(manual), "\n## `[nats]`")
+	for key := range new(Config).setters() {
+		section := node
+		if name, ok := strings.CutPrefix(key, "nats."); ok {
+			section, key = nats, name
+		}
+		require.Regexp(t, "(?m)^\\| [^|]*`"+key+"`", section)
+	}
+}
+
+func TestNearestSpelling(t *testing.T) {
+	t.Parallel()
+	for text, want := range map[string]string{
+		`tokn = "secret"`:                `line 1: tokn: unknown key; did you mean "token"?`,
+		`TOKEN = "secret"`:               `did you mean "token"?`,
+		`data-dir = "d"`:                 `did you mean "data_dir"?`,
+		`scanInterval = "1s"`:            `did you mean "scan_interval"?`,
+		`listen_address = ":1"`:          `did you mean "listen"?`,
+		`nats_url = "u"`:                 `did you mean "nats.url"?`,
+		`url = "u"`:                      `did you mean "nats.url"?`,
+		`resource.a.type = "x"`:          `did you mean "resources.a.type"?`,
+		"[nats]\npasswd = 'secret'":      `line 2: nats.passwd: unknown key; did you mean "password"?`,
+		"[nats]\nnode = 'a'":             "line 2: nats.node: unknown key" + belowATable,
+		"[NATS]":                         `did you mean "nats"?`,
+		"[resource.orders]":              `did you mean "resources.orders"?`,
+		`journal = "nast"`:               `did you mean "nats"?`,
+		`log_level = "warning"`:          `did you mean "warn"?`,
+		`nats.url = "tsl://secret@h"`:    `did you mean "tls"?`,
+		"[resources.c]\nremote = 'ture'": `did you mean "true"?`,
+		"[resources.c]\ntype = 'memroy'": `line 2: resources.c.type: it must be one of: memory; did you mean "memory"?`,
+		"[resources.c]\ntpye = 'memory'": `line 2: resources.c.tpye: unknown key; did you mean "type"?`,
+		"[resources.c]\ntype = 'memory'\nmax_conections = 1": `did you mean "max_connections"?`,
+		"[resources.c]\ntype = 'memory'\ntoken = 'secret'":   belowATable,
+		// Nothing is near these.
+		`wibble = 1`:          "wibble: unknown key",
+		`log_format = "yaml"`: "it must be one of: text, json",
+	} {
+		cfg, err := LoadConfig(writeConfig(t, text), nil)
+		if err == nil {
+			_, err = cfg.chooseAdapters([]xa.Adapter{{Type: "memory"}})
+		}
+		require.Error(t, err, text)
+		require.True(t, strings.HasSuffix(err.Error(), want), "%s gave: %v", text, err)
+		require.NotContains(t, err.Error(), "secret")
+	}
+}
+
+func TestKeysThatGoTogether(t *testing.T) {
+	t.Parallel()
+	for text, want := range map[string]string{
+		"tls_cert = 'c'":      "line 1: tls_cert: it needs tls_key",
+		"tls_key = 'k'":       "line 1: tls_key: it needs tls_cert",
+		"tls_client_ca = 'c'": "line 1: tls_client_ca: it needs tls_cert",
+		"listen = 'unix://s'\ntls_cert = 'c'\ntls_key = 'k'": "line 2: tls_cert: TLS is for a TCP port",
+		"journal = 'nats'":                 "line 1: journal: a replicated journal needs nats.url",
+		"[nats]\nurl = 'u'\nlisten = ':1'": "line 3: nats.listen: it is for the embedded server",
+		"nats.user = 'u'":                  "nats.user: it needs nats.password",
+		"nats.password = 'secret'":         "nats.password: it needs nats.user",
+		"nats = {user = 'u', password = 'secret', token = 'secret'}": "nats.user: give only one",
+		"nats = {url = 'nats://secret@h', token = 'secret'}":         "nats.token: give only one",
+		"nats = {url = 'nats://secret@h', creds_file = 'f'}":         "nats.creds_file: give only one",
+		"nats.creds_file = 'f'":                                      "nats.creds_file: it needs nats.url",
+		"nats = {url = 'u', tls_cert = 'c'}":                         "nats.tls_cert: it needs nats.tls_key",
+		"nats = {url = 'u', tls_key = 'k'}":                          "nats.tls_key: it needs nats.tls_cert",
+		"nats = {tls_cert = 'c', tls_key = 'k'}":                     "nats.tls_cert: it needs nats.url or nats.listen",
+		"nats = {listen = ':1', tls_ca = 'c'}":                       "nats.tls_ca: it needs nats.url, or",
+	} {
+		_, err := LoadConfig(writeConfig(t, text), nil)
+		require.ErrorContains(t, err, want)
+		require.NotContains(t, err.Error(), "secret")
+	}
+	require.Equal(t, tlsFiles{cert: "c", key: "k"}, load(t, "tls_cert = 'c'", map[string]string{"tls_key": "k"}).apiTLS)
 }
 
 func TestPrecedence(t *testing.T) {
@@ -103,46 +200,50 @@ func TestVariablesInStrings(t *testing.T) {
 	t.Setenv("TMD_TEST_PASSWORD", "\"\n${HOME}$1")
 	t.Setenv("TMD_TEST_N", "7")
 	cfg := load(t, `resources.a = {url = "$x:${TMD_TEST_PASSWORD}@${TMD_TEST_N}", max_connections = "${TMD_TEST_N}"}`, nil)
-	require.Equal(t, "$x:\"\n${HOME}$1@7", cfg.resources["a"].url)
+	require.Equal(t, "$x:\"\n${HOME}$1@7", cfg.resources["a"].url.value)
 	require.Equal(t, 7, cfg.resources["a"].maxConnections)
 }
 
 func TestBadConfigNamesItsLine(t *testing.T) {
 	t.Setenv("TMD_TEST_EMPTY", "")
 	for text, want := range map[string]string{
-		`tokn = "secret"`:               "line 2: tokn: unknown key",
-		`Token = "secret"`:              "line 2: Token: unknown key",
-		"[nats]\ntoken = 'secret'":      "line 3: nats.token: unknown key",
-		"[resource.a]":                  "line 2: resource.a: unknown table",
-		"[[resources]]":                 "line 2: resources: it cannot be an array",
-		`nats.url = ["secret"]`:         "line 2: nats.url: it cannot be an array",
-		`nats = "nats://secret@x"`:      "line 2: nats: it must be a table",
-		`resources.a = "secret"`:        "line 2: resources.a: a resource is a table",
-		"[resources.a.b]":               "line 2: resources.a.b: a resource holds no tables",
-		"scan_interval = 5":             "line 2: scan_interval: it must be a positive duration",
-		"max_outcomes = 0":              "line 2: max_outcomes: it must be a positive whole number",
-		"max_outcomes = 1.5":            "line 2: max_outcomes: it must be a positive whole number",
-		`log_level = "loud"`:            "line 2: log_level: it must be one of: trace,",
-		`journal = "disk"`:              "line 2: journal: it must be one of: file, nats",
-		`data_dir = ""`:                 "line 2: data_dir: it cannot be empty",
-		"listen = 7420":                 "line 2: listen: it must be host:port or unix:///path",
-		`listen = "unix://"`:            "line 2: listen: it must be host:port or unix:///path",
-		`listen = "http://localhost:1"`: "line 2: listen: it must be host:port or unix:///path",
-		`nats.listen = "7422"`:          "line 2: nats.listen: it must be host:port",
-		`token = "${TMD_TEST_EMPTY}"`:   "line 2: token: it cannot be empty",
-		`token = "${TMD_TEST_UNSET}"`:   "line 2: token: the environment variable in ${TMD_TEST_UNSET} is not set",
-		`token = "${A:-secret}"`:        `line 2: token: "${" must begin ${NAME}`,
-		`admin_token = "secret\n"`:      "line 2: admin_token: it must be printable ASCII",
-		"[resources.a]\nremote = 'yes'": "line 3: resources.a.remote: it must be one of: true, false",
-		"[resources.a]\n[resources.A]":  "line 3: resources.A: only letter case",
-		"node = 'a'\nnode = 'b'":        "line 3: not valid TOML",
-		"node =\u00a0'a'":               `line 2: not valid TOML: '\u00a0' is allowed only between plain quotes`,
-		"token = “secret”":              `line 2: not valid TOML: '\u201c' is allowed only between plain quotes`,
-		"token = secret":                "line 2: not valid TOML",
-		`token = "secret`:               "line 2: not valid TOML",
-		"token = 31415926535897932384":  "line 2: not valid TOML",
-		"token = 31415926e9999":         "line 2: not valid TOML",
-		"node = 'caf\xe9'":              "line 2 is neither UTF-8",
+		`tokn = "secret"`:                   "line 2: tokn: unknown key",
+		`Token = "secret"`:                  "line 2: Token: unknown key",
+		"[nats]\nseed = 'secret'":           "line 3: nats.seed: unknown key",
+		`lease = "10ms"`:                    `line 2: lease: it must be at least "1s"`,
+		`otlp_endpoint = "host:4318"`:       "line 2: otlp_endpoint: it must be an http or https URL",
+		`otlp_endpoint = "grpc://secret@h"`: "line 2: otlp_endpoint: it must be an http or https URL",
+		`tls_key = "-----BEGIN secret"`:     "line 2: tls_key: give the path of a file",
+		"[resource.a]":                      "line 2: resource.a: unknown table",
+		"[[resources]]":                     "line 2: resources: it cannot be an array",
+		`nats.url = ["secret"]`:             "line 2: nats.url: it cannot be an array",
+		`nats = "nats://secret@x"`:          "line 2: nats: it must be a table",
+		`resources.a = "secret"`:            "line 2: resources.a: a resource is a table",
+		"[resources.a.b]":                   "line 2: resources.a.b: a resource holds no tables",
+		"scan_interval = 5":                 "line 2: scan_interval: it must be a positive duration",
+		"max_outcomes = 0":                  "line 2: max_outcomes: it must be a positive whole number",
+		"max_outcomes = 1.5":                "line 2: max_outcomes: it must be a positive whole number",
+		`log_level = "loud"`:                "line 2: log_level: it must be one of: trace,",
+		`journal = "disk"`:                  "line 2: journal: it must be one of: file, nats",
+		`data_dir = ""`:                     "line 2: data_dir: it cannot be empty",
+		"listen = 7420":                     "line 2: listen: it must be host:port or unix:///path",
+		`listen = "unix://"`:                "line 2: listen: it must be host:port or unix:///path",
+		`listen = "http://localhost:1"`:     "line 2: listen: it must be host:port or unix:///path",
+		`nats.listen = "7422"`:              "line 2: nats.listen: it must be host:port",
+		`token = "${TMD_TEST_EMPTY}"`:       "line 2: token: it cannot be empty",
+		`token = "${TMD_TEST_UNSET}"`:       "line 2: token: the environment variable in ${TMD_TEST_UNSET} is not set",
+		`token = "${A:-secret}"`:            `line 2: token: "${" must begin ${NAME}`,
+		`admin_token = "secret\n"`:          "line 2: admin_token: it must be printable ASCII",
+		"[resources.a]\nremote = 'yes'":     "line 3: resources.a.remote: it must be one of: true, false",
+		"[resources.a]\n[resources.A]":      "line 3: resources.A: only letter case",
+		"node = 'a'\nnode = 'b'":            "line 3: not valid TOML",
+		"node =\u00a0'a'":                   `line 2: not valid TOML: '\u00a0' is allowed only between plain quotes`,
+		"token = “secret”":                  `line 2: not valid TOML: '\u201c' is allowed only between plain quotes`,
+		"token = secret":                    "line 2: not valid TOML",
+		`token = "secret`:                   "line 2: not valid TOML",
+		"token = 31415926535897932384":      "line 2: not valid TOML",
+		"token = 31415926e9999":             "line 2: not valid TOML",
+		"node = 'caf\xe9'":                  "line 2 is neither UTF-8",
 	} {
 		_, err := LoadConfig(writeConfig(t, "# a comment\n"+text), nil)
 		require.ErrorContains(t, err, want)
@@ -201,6 +302,15 @@ func TestResourceMustSuitItsAdapter(t *testing.T) {
 		require.ErrorContains(t, d.start(), want)
 		require.NotContains(t, d.err.Error(), "secret")
 		require.NoDirExists(t, filepath.Join(d.cfg.dataDir, "journal"), "a mistake must not fix the node's name")
+	}
+}
+
+func TestAdapterRefusalNamesItsLine(t *testing.T) {
+	cfg := load(t, "[resources.a]\ntype = 'x'\nurl = 'u'\ncolour = 'red'", nil)
+	for refusal, line := range map[string]string{"colour must be blue": "line 4", "the url is malformed": "line 3"} {
+		refuse := func(context.Context, xa.Config) (xa.Resource, error) { return nil, errors.New(refusal) }
+		_, err := cfg.openResources(t.Context(), map[string]xa.Adapter{"a": {Open: refuse}}, hclog.NewNullLogger())
+		require.ErrorContains(t, err, line+": resource a: "+refusal)
 	}
 }
 

@@ -26,7 +26,10 @@ type guard struct {
 	// for the API's own, so only Host gives it away.
 	checkHost  bool
 	listenHost string
-	origins    *http.CrossOriginProtection
+	// needCert is checked here, not in the handshake, so that probes need no
+	// certificate and a caller who lacks one is told so.
+	needCert bool
+	origins  *http.CrossOriginProtection
 }
 
 func newGuard(cfg *Config) guard {
@@ -34,6 +37,7 @@ func newGuard(cfg *Config) guard {
 		token: cfg.token, adminToken: cfg.adminToken,
 		checkHost:  cfg.token == "" && !strings.HasPrefix(cfg.listen, unixScheme),
 		listenHost: hostOf(cfg.listen),
+		needCert:   cfg.apiTLS.ca != "",
 		origins:    http.NewCrossOriginProtection(),
 	}
 }
@@ -43,8 +47,10 @@ func (g guard) protect(a access, next http.Handler) http.Handler {
 		switch lacking := g.lacking(a, r); {
 		case g.checkHost && !g.ownHost(hostOf(r.Host)):
 			refuse(w, r, http.StatusForbidden, codeForbidden, "the Host header must be localhost or an IP address, unless the node has a token")
-		case g.origins.Check(r) != nil:
+		case g.origins.Check(r) != nil, a == admins && fromOtherSite(r):
 			refuse(w, r, http.StatusForbidden, codeForbidden, "requests from other sites' pages are refused")
+		case g.needCert && a != anyone && (r.TLS == nil || len(r.TLS.VerifiedChains) == 0):
+			refuse(w, r, http.StatusForbidden, codeForbidden, "this call needs a client certificate from an authority in the node's tls_client_ca")
 		case lacking != "":
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			refuse(w, r, http.StatusUnauthorized, codeUnauthorized, "this call needs the node's "+lacking+" as its bearer token")
@@ -52,6 +58,13 @@ func (g guard) protect(a access, next http.Handler) http.Handler {
 			next.ServeHTTP(w, r)
 		}
 	})
+}
+
+// fromOtherSite also catches a GET, which the check of origins takes for
+// harmless, though one starts a backup.
+func fromOtherSite(r *http.Request) bool {
+	site := r.Header.Get("Sec-Fetch-Site")
+	return site == "cross-site" || site == "same-site"
 }
 
 // lacking returns the key of the token that a request needs and does not have.

@@ -85,6 +85,8 @@ func TestOtherSitesAreRefused(t *testing.T) {
 	d.do(http.MethodPost, transactions, nil, header("Origin", "http://other.example")).fails(403, "", "forbidden")
 	d.do(http.MethodPost, transactions, nil, header("Sec-Fetch-Site", "cross-site")).fails(403, "", "forbidden")
 	d.do(http.MethodPost, transactions, nil, header("Origin", "http://localhost")).is(201, "undecided")
+	d.do(http.MethodGet, backupPath, nil, header("Sec-Fetch-Site", "cross-site")).fails(403, "", "forbidden")
+	d.do(http.MethodPost, transactions, nil, header("Origin", "null")).fails(403, "", "forbidden")
 	// This is what curl -d sends.
 	d.do(http.MethodPost, transactions, nil, header("Content-Type", "application/x-www-form-urlencoded")).is(201, "undecided")
 }

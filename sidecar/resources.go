@@ -1,6 +1,7 @@
 package sidecar
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,13 +17,12 @@ import (
 )
 
 type resourceConfig struct {
-	url            string
 	maxConnections int
 	remote         bool
-	// kind and settings keep their places, since only Serve knows the adapters
-	// that they are checked against.
-	kind     entry
-	settings []entry
+	// The entries keep their places, since only Serve knows the adapters that
+	// they are checked against.
+	kind, url entry
+	settings  []entry
 }
 
 // A resource's name is also that of a directory.
@@ -47,7 +47,7 @@ func (c *Config) setResource(e entry) error {
 	case "type":
 		r.kind = e
 	case "url":
-		r.url = e.value
+		r.url = e
 	case "max_connections":
 		r.maxConnections, err = count(e.value)
 	case "remote":
@@ -88,13 +88,18 @@ func (c *Config) chooseAdapters(adapters []xa.Adapter) (map[string]xa.Adapter, e
 		r := c.resources[name]
 		kind, err := oneOf(r.kind.value, types...)
 		if err != nil {
+			for _, e := range r.settings {
+				if r.kind.value == "" && nearest(e.path[2], []string{"type"}) != "" {
+					return nil, e.fault(fmt.Errorf("%w%s", errUnknownKey, suggest("type")))
+				}
+			}
 			return nil, r.kind.fault(err)
 		}
 		a := adapters[slices.Index(types, kind)]
 		known := append([]string{"type", "url", "max_connections", "remote"}, a.Settings...)
 		for _, e := range r.settings {
 			if !slices.Contains(known, e.path[2]) {
-				return nil, e.fault(fmt.Errorf("%w; type %s takes %s", errUnknownKey, a.Type, strings.Join(known, ", ")))
+				return nil, e.fault(fmt.Errorf("%w; type %s takes %s%s", errUnknownKey, a.Type, strings.Join(known, ", "), c.resourceKeyHint(e.path[2], known)))
 			}
 		}
 		chosen[name] = a
@@ -106,21 +111,37 @@ func (c *Config) chooseAdapters(adapters []xa.Adapter) (map[string]xa.Adapter, e
 func (c *Config) openResources(ctx context.Context, adapters map[string]xa.Adapter, log hclog.Logger) (map[string]tm.Resource, error) {
 	resources := map[string]tm.Resource{}
 	for _, name := range slices.Sorted(maps.Keys(c.resources)) {
-		r, settings := c.resources[name], map[string]string{}
-		for _, e := range r.settings {
-			settings[e.path[2]] = e.value
-		}
-		opened, err := adapters[name].Open(ctx, xa.Config{
-			Name: name, URL: r.url, MaxConnections: r.maxConnections, Settings: settings,
-			Dir: c.resourceDir(name), Logger: log.Named(name),
-		})
+		r := c.resources[name]
+		opened, err := adapters[name].Open(ctx, r.adapterConfig(name, c.resourceDir(name), log.Named(name)))
 		if err != nil {
 			closeResources(resources, log)
+			if where := r.placeOf(err); where != "" {
+				return nil, fmt.Errorf("%s: resource %s: %w", where, name, err)
+			}
 			return nil, fmt.Errorf("resource %s: %w", name, err)
 		}
 		resources[name] = tm.Resource{Resource: opened, Remote: r.remote}
 	}
 	return resources, nil
+}
+
+func (r *resourceConfig) adapterConfig(name, dir string, log hclog.Logger) xa.Config {
+	settings := map[string]string{}
+	for _, e := range r.settings {
+		settings[e.path[2]] = e.value
+	}
+	return xa.Config{Name: name, URL: r.url.value, MaxConnections: r.maxConnections, Settings: settings, Dir: dir, Logger: log}
+}
+
+// placeOf returns the line that an adapter's refusal is about: that of the
+// setting with which it begins, or else of the url or the type.
+func (r *resourceConfig) placeOf(err error) string {
+	for _, e := range r.settings {
+		if strings.HasPrefix(err.Error(), e.path[2]+" ") {
+			return e.where
+		}
+	}
+	return cmp.Or(r.url.where, r.kind.where)
 }
 
 func closeResources(resources map[string]tm.Resource, log hclog.Logger) {

@@ -68,7 +68,7 @@ func TestRefusedStart(t *testing.T) {
 	}
 
 	d := newDaemon(t, `resources.c.type = "memory"`)
-	require.EqualError(t, d.start(), "resource c: no such store")
+	require.ErrorContains(t, d.start(), "line 1: resource c: no such store")
 	require.True(t, d.a.closed && d.b.closed)
 }
 

@@ -4,12 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/tmd-project/tmd/internal/pemfile"
 )
 
 // These check one value each. No error quotes its value, which may be a secret.
@@ -23,9 +26,13 @@ func notEmpty(value string) (string, error) {
 
 func oneOf(value string, choices ...string) (string, error) {
 	if value = strings.ToLower(value); !slices.Contains(choices, value) {
-		return "", fmt.Errorf("it must be one of: %s", strings.Join(choices, ", "))
+		return "", fmt.Errorf("it must be one of: %s%s", strings.Join(choices, ", "), suggest(nearest(value, choices)))
 	}
 	return value, nil
+}
+
+func choice(choices ...string) func(string) (string, error) {
+	return func(value string) (string, error) { return oneOf(value, choices...) }
 }
 
 func duration(value string) (time.Duration, error) {
@@ -33,6 +40,17 @@ func duration(value string) (time.Duration, error) {
 		return d, nil
 	}
 	return 0, errors.New(`it must be a positive duration with a unit, such as "30s"`)
+}
+
+// minLease keeps an ordinary pause from passing for the loss of a node.
+const minLease = time.Second
+
+func leaseTime(value string) (time.Duration, error) {
+	d, err := duration(value)
+	if err == nil && d < minLease {
+		return 0, fmt.Errorf("it must be at least %q", minLease)
+	}
+	return d, err
 }
 
 func count(value string) (int, error) {
@@ -58,6 +76,33 @@ func bearerToken(value string) (string, error) {
 		return "", errors.New("it must be printable ASCII, with no space or line break")
 	}
 	return notEmpty(value)
+}
+
+func filePath(value string) (string, error) {
+	if err := pemfile.CheckPath(value); err != nil {
+		return "", err
+	}
+	return notEmpty(value)
+}
+
+func optionalHTTPURL(value string) (string, error) {
+	if u, err := url.Parse(value); value != "" && (err != nil || u.Hostname() == "" || (u.Scheme != "http" && u.Scheme != "https")) {
+		return "", errors.New(`it must be an http or https URL, such as "http://127.0.0.1:4318"`)
+	}
+	return value, nil
+}
+
+// natsServers checks only the schemes, since the client takes any that it does
+// not know, a misspelt tls too, for plain text. The bus checks the rest.
+func natsServers(value string) (string, error) {
+	for one := range strings.SplitSeq(value, ",") {
+		if scheme, _, ok := strings.Cut(strings.TrimSpace(one), "://"); ok {
+			if _, err := oneOf(scheme, "nats", "tls", "ws", "wss"); err != nil {
+				return "", fmt.Errorf("the part before :// is not known: %w", err)
+			}
+		}
+	}
+	return value, nil
 }
 
 func hostPort(value string) (string, error) {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -30,6 +31,7 @@ const replyWait = time.Minute
 type cli struct {
 	addr, token string
 	json        bool
+	tls         clientTLS
 }
 
 func (c *cli) preferAdminToken() { c.token = cmp.Or(c.token, os.Getenv("TMD_ADMIN_TOKEN")) }
@@ -63,6 +65,8 @@ func (c *cli) receive(resp *http.Response, out any) error {
 	switch {
 	case err == nil && resp.StatusCode == http.StatusOK && (reply.Outcome != "" || reply.Transactions != nil):
 		return json.Unmarshal(data, out)
+	case resp.StatusCode == http.StatusBadRequest && bytes.HasPrefix(data, []byte("Client sent an HTTP request to an HTTPS server")):
+		return errors.New("the daemon takes only TLS, so nothing was done: set --ca-cert, or begin --addr with https://")
 	case err != nil || reply.Error == nil || reply.Error.Code == "":
 		return fmt.Errorf("%w: what came back (%s) is not a whole reply from tmd", errLost, resp.Status)
 	default:
@@ -72,7 +76,7 @@ func (c *cli) receive(resp *http.Response, out any) error {
 
 // send returns an error with errLost unless the request certainly never left.
 func (c *cli) send(ctx context.Context, method, path string, body []byte) (*http.Response, error) {
-	base, transport, err := endpoint(cmp.Or(c.addr, os.Getenv("TMD_ADDR"), api.DefaultAddr))
+	base, transport, err := c.route()
 	if err != nil {
 		return nil, err
 	}
@@ -90,9 +94,11 @@ func (c *cli) send(ctx context.Context, method, path string, body []byte) (*http
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 	resp, err := client.Do(req)
-	switch {
+	switch _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); {
 	case err == nil:
 		return resp, nil
+	case untrusted:
+		return nil, fmt.Errorf("the daemon's certificate is not trusted, so nothing was sent; check --ca-cert and --addr: %w", errors.Unwrap(err))
 	case connected.Load():
 		return nil, fmt.Errorf("%w: %w", errLost, errors.Unwrap(err))
 	default:
@@ -100,10 +106,29 @@ func (c *cli) send(ctx context.Context, method, path string, body []byte) (*http
 	}
 }
 
+// route is endpoint for the flags' address, with their TLS.
+func (c *cli) route() (string, *http.Transport, error) {
+	addr := cmp.Or(c.addr, os.Getenv("TMD_ADDR"), api.DefaultAddr)
+	secure, err := c.tls.load()
+	switch {
+	case err != nil:
+		return "", nil, err
+	case secure != nil && strings.HasPrefix(strings.ToLower(addr), "http://"):
+		return "", nil, usageError{errors.New("a certificate is given, but the address is http://, which has no TLS")}
+	case secure != nil && !strings.Contains(addr, "://"):
+		addr = "https://" + addr
+	}
+	base, transport, err := endpoint(addr)
+	if err == nil {
+		transport.TLSClientConfig = secure
+	}
+	return base, transport, err
+}
+
 // endpoint returns the URL that paths are added to, and the way there.
 func endpoint(addr string) (string, *http.Transport, error) {
 	dialer := net.Dialer{Timeout: 10 * time.Second}
-	transport := &http.Transport{DisableKeepAlives: true, DialContext: dialer.DialContext}
+	transport := &http.Transport{DisableKeepAlives: true, DialContext: dialer.DialContext, TLSHandshakeTimeout: dialer.Timeout}
 	if socket, ok := strings.CutPrefix(addr, "unix://"); ok {
 		transport.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return dialer.DialContext(ctx, "unix", socket)

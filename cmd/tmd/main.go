@@ -35,6 +35,7 @@ func execute(adapters ...xa.Adapter) int {
 	root.PersistentFlags().StringVar(&c.addr, "addr", "", "the daemon's host:port or unix:///path (default "+api.DefaultAddr+"); also TMD_ADDR")
 	root.PersistentFlags().StringVar(&c.token, "token", "", "bearer token; also TMD_TOKEN")
 	root.PersistentFlags().BoolVar(&c.json, "json", false, "print JSON")
+	c.tls.addFlags(root.PersistentFlags())
 	parsed := false
 	root.PersistentPreRun = func(*cobra.Command, []string) { parsed = true }
 	root.AddCommand(

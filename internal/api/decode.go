@@ -12,8 +12,16 @@ import (
 	"github.com/tmd-project/tmd/internal/textfile"
 )
 
-// MaxBody is the size of the largest request.
-const MaxBody = 16 << 20
+const (
+	// MaxBody is the size of the largest request.
+	MaxBody = 16 << 20
+	// maxDepth is far below the JSON decoders' own limit, so that an operation
+	// can still be read inside a message to another node.
+	maxDepth = 1000
+)
+
+// ErrTooDeep is for a request with too many arrays and objects inside each other.
+var ErrTooDeep = fmt.Errorf("the request's JSON is over the depth limit of %d", maxDepth)
 
 // ErrTooLarge is for a request over MaxBody.
 var ErrTooLarge = fmt.Errorf("the request is over the limit of %d MiB", MaxBody>>20)
@@ -38,6 +46,9 @@ func Unmarshal(text []byte, v any) error {
 	} else if trimmed[0] != '{' {
 		return errors.New("it must be a JSON object, which starts with '{'")
 	}
+	if tooDeep(text) {
+		return ErrTooDeep
+	}
 	err := json.Unmarshal(text, v, json.RejectUnknownMembers(true))
 	if bad, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 		return fmt.Errorf("line %d: %w", textfile.Line(text, int(bad.ByteOffset)), syntaxFault(bad))
@@ -49,6 +60,28 @@ func Unmarshal(text []byte, v any) error {
 		return fmt.Errorf("member %.80q cannot be %s", bad.JSONPointer.LastToken(), kinds[bad.JSONKind])
 	}
 	return err
+}
+
+// tooDeep reads only a text that has brackets enough.
+func tooDeep(text []byte) bool {
+	if len(text) <= maxDepth || bytes.Count(text, []byte("["))+bytes.Count(text, []byte("{")) <= maxDepth {
+		return false
+	}
+	depth, quoted := 0, false
+	for i := 0; i < len(text) && depth <= maxDepth; i++ {
+		switch c := text[i]; {
+		case c == '"':
+			quoted = !quoted
+		case quoted && c == '\\':
+			i++
+		case quoted:
+		case c == '[', c == '{':
+			depth++
+		case c == ']', c == '}':
+			depth--
+		}
+	}
+	return depth > maxDepth
 }
 
 var kinds = map[jsontext.Kind]string{'t': "true", 'f': "false", 'n': "null", '"': "a string", '0': "a number", '{': "an object", '[': "an array"}

@@ -53,9 +53,12 @@ type Config struct {
 	// URL names a server, or several with commas between. If it is empty, a
 	// server runs in this process.
 	URL string
-	// Listen is a loopback host and port where other nodes reach the embedded
-	// server. If it is empty, no port is opened.
+	// Listen is a host and port where other nodes reach the embedded server. If
+	// it is empty, no port is opened. Beyond loopback it needs Access that
+	// authenticates.
 	Listen string
+	// Access is what the embedded server asks of other nodes.
+	Access Access
 	// Options are added to those of the connection, for credentials and TLS.
 	Options []nats.Option
 	// StandIn makes a bus that listens at a lost node's address without claiming
@@ -107,8 +110,8 @@ func Open(cfg Config) (*Bus, error) {
 	var err error
 	switch {
 	case cfg.URL == "":
-		b.embedded, err = embed(cfg.Listen, b.log)
-		options = append(options, nats.InProcessServer(b.embedded))
+		b.embedded, err = embed(cfg, b.log)
+		options = append(options, nats.InProcessServer(b.embedded), nats.UserInfo(cfg.Access.User, cfg.Access.Password), nats.Token(cfg.Access.Token))
 	case cfg.Listen != "":
 		err = errors.New("NATS has both a url and a listen address: listen is for the embedded server, which runs only without a url")
 	default:

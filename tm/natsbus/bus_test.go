@@ -3,6 +3,7 @@ package natsbus
 import (
 	"bytes"
 	"crypto/rand"
+	"crypto/tls"
 	"errors"
 	"strings"
 	"testing"
@@ -116,6 +117,18 @@ func TestBadConfig(t *testing.T) {
 	} {
 		if _, err := Open(cfg); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
 			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestOutsideAddressNeedsAuthentication(t *testing.T) {
+	for access, allowed := range map[Access]bool{
+		{}: false, {User: "u"}: false, {Password: "p"}: false, {TLS: &tls.Config{}}: false,
+		{TLS: &tls.Config{ClientAuth: tls.VerifyClientCertIfGiven}}: false,
+		{Token: "t"}: true, {User: "u", Password: "p"}: true, {TLS: &tls.Config{ClientAuth: tls.RequireAndVerifyClientCert}}: true,
+	} {
+		if _, err := serverOptions(Config{Listen: ":7422", Access: access}); (err == nil) != allowed {
+			t.Errorf("%+v gave %v", access, err)
 		}
 	}
 }

@@ -2,30 +2,65 @@ package natsbus
 
 import (
 	"cmp"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/nats-io/nats-server/v2/server"
 )
 
+// Access is a user with a password, or a token, and optionally TLS.
+type Access struct {
+	User, Password, Token string
+	TLS                   *tls.Config
+}
+
+func (a Access) checksCertificates() bool {
+	return a.TLS != nil && a.TLS.ClientAuth == tls.RequireAndVerifyClientCert
+}
+
+func (a Access) authenticates() bool {
+	if a.User != "" {
+		return a.Password != "" || a.checksCertificates()
+	}
+	return a.Token != "" || a.checksCertificates()
+}
+
+func serverOptions(cfg Config) (*server.Options, error) {
+	opts := &server.Options{DontListen: cfg.Listen == "", NoSigs: true, MaxPending: maxPartial}
+	if cfg.Listen == "" {
+		return opts, nil
+	}
+	host, port, err := net.SplitHostPort(cfg.Listen)
+	number, portErr := strconv.ParseUint(port, 10, 16)
+	if err != nil || portErr != nil {
+		return nil, errors.New("the NATS listen address is not a host and port, such as 127.0.0.1:7422")
+	}
+	a := cfg.Access
+	if host != "localhost" && !net.ParseIP(host).IsLoopback() && !a.authenticates() {
+		return nil, fmt.Errorf("without authentication the embedded NATS server listens only on loopback, not on %q: "+
+			"give it a token, a user and password, or an authority for client certificates", host)
+	}
+	opts.Host, opts.Port = host, cmp.Or(int(number), server.RANDOM_PORT)
+	opts.Username, opts.Password, opts.Authorization = a.User, a.Password, a.Token
+	opts.TLSConfig, opts.TLSVerify = a.TLS, a.checksCertificates()
+	// The defaults, of 2 seconds, can lock out a busy node's own connection.
+	opts.AuthTimeout, opts.TLSTimeout = loginWait.Seconds(), loginWait.Seconds()
+	return opts, nil
+}
+
+const loginWait = 10 * time.Second
+
 // embed starts a server in this process.
-func embed(listen string, log hclog.Logger) (*server.Server, error) {
-	opts := &server.Options{DontListen: listen == "", NoSigs: true, MaxPending: maxPartial}
-	if listen != "" {
-		host, port, err := net.SplitHostPort(listen)
-		number, portErr := strconv.ParseUint(port, 10, 16)
-		if err != nil || portErr != nil {
-			return nil, errors.New("the NATS listen address is not a host and port, such as 127.0.0.1:7422")
-		}
-		if host != "localhost" && !net.ParseIP(host).IsLoopback() {
-			return nil, fmt.Errorf("the embedded NATS server has no authentication, so it listens only on loopback, not on %q: "+
-				"for nodes on several hosts, give the url of a NATS server", host)
-		}
-		opts.Host, opts.Port = host, cmp.Or(int(number), server.RANDOM_PORT)
+func embed(cfg Config, log hclog.Logger) (*server.Server, error) {
+	opts, err := serverOptions(cfg)
+	if err != nil {
+		return nil, err
 	}
 	s, err := server.NewServer(opts)
 	if err != nil {
@@ -47,7 +82,7 @@ func embed(listen string, log hclog.Logger) (*server.Server, error) {
 		s.Shutdown()
 		return nil, fmt.Errorf("embedded NATS server: %w", err)
 	}
-	if listen != "" {
+	if cfg.Listen != "" {
 		log.Info("the embedded NATS server takes connections", "url", s.ClientURL())
 	}
 	return s, nil
@@ -66,8 +101,14 @@ func (l serverLog) write(level hclog.Level, format string, args []any) {
 func (l serverLog) Tracef(format string, args ...any)  { l.write(hclog.Trace, format, args) }
 func (l serverLog) Debugf(format string, args ...any)  { l.write(hclog.Trace, format, args) }
 func (l serverLog) Noticef(format string, args ...any) { l.write(hclog.Debug, format, args) }
-func (l serverLog) Warnf(format string, args ...any)   { l.write(hclog.Warn, format, args) }
 func (l serverLog) Errorf(format string, args ...any)  { l.write(hclog.Error, format, args) }
+
+func (l serverLog) Warnf(format string, args ...any) {
+	// Its advice to hash the password is of no use: this node logs in with it too.
+	if !strings.HasPrefix(format, "Plaintext passwords") {
+		l.write(hclog.Warn, format, args)
+	}
+}
 
 func (l serverLog) Fatalf(format string, args ...any) {
 	l.write(hclog.Error, format, args)
