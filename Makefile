@@ -10,10 +10,28 @@ ALSO_WITHOUT_RACE := \
 # The test cache cannot see servers or their versions.
 GO_TEST := go test -count=1 -timeout=20m
 
-.PHONY: build test lint
+.PHONY: build dist test lint
 
 build:
 	CGO_ENABLED=0 go build -o tmd ./cmd/tmd
+
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+DIST ?= dist
+# Tests leave this out, since it would have every dependency compiled again.
+DIST_FLAGS ?= -trimpath
+
+dist:
+	@set -e; version='$(VERSION)'; for platform in $(PLATFORMS); do \
+		os=$${platform%/*}; arch=$${platform#*/}; name=tmd_$${version}_$${os}_$$arch; \
+		rm -rf "$(DIST)/$$name"; mkdir -p "$(DIST)/$$name"; \
+		CGO_ENABLED=0 GOOS=$$os GOARCH=$$arch go build $(DIST_FLAGS) \
+			-ldflags "-s -X main.release=$$version" -o "$(DIST)/$$name/tmd" ./cmd/tmd; \
+		cp -R README.md deploy docs "$(DIST)/$$name"; \
+		tar -C "$(DIST)" -czf "$(DIST)/$$name.tar.gz" "$$name"; \
+		rm -r "$(DIST)/$$name"; echo "$(DIST)/$$name.tar.gz"; \
+	done; \
+	cd "$(DIST)"; $$(command -v sha256sum || echo shasum -a 256) tmd_"$$version"_*.tar.gz >SHA256SUMS
 
 # Both runs happen even if the first fails.
 test:

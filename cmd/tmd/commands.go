@@ -63,10 +63,13 @@ func (c *cli) listCommand(name, short, path string) *cobra.Command {
 	return cmd
 }
 
+// release is set by the linker, in `make dist`.
+var release string
+
 func (c *cli) version(*cobra.Command, []string) error {
 	version := "(devel)"
 	if info, ok := debug.ReadBuildInfo(); ok {
-		version = cmp.Or(info.Main.Version, version)
+		version = cmp.Or(release, info.Main.Version, version)
 	}
 	return c.print(map[string]string{"version": version}, [][]string{{"tmd " + version}})
 }
