@@ -18,7 +18,7 @@ const (
 	audit = probe + "; SHOW WARNINGS"
 	// anchor makes InnoDB count a transaction as a writer. It frees the locks of any
 	// other at XA PREPARE, and an UPDATE that stores what was there can pass for a change.
-	anchor = "SAVEPOINT tmd_probe; INSERT INTO tmd_identity VALUES (-1 - CONNECTION_ID() MOD 2147483647, ''); ROLLBACK TO SAVEPOINT tmd_probe"
+	anchor = "SAVEPOINT tmd_probe; INSERT INTO tmd_identity VALUES (-(1 + CONNECTION_ID() MOD 2147483647), ''); ROLLBACK TO SAVEPOINT tmd_probe"
 	// forgetBranch ends what XA PREPARE leaves in the session, such as the
 	// isolation level. It fails if the branch has not been detached.
 	forgetBranch = "ROLLBACK AND NO CHAIN NO RELEASE"
