@@ -21,13 +21,13 @@ import (
 type world struct {
 	*testing.T
 	mu        sync.Mutex
-	listeners map[string]func([]byte)
+	listeners map[*memBus]bool
 	// copies says how often a message is delivered; the default is once.
 	copies func(envelope) int
 }
 
 func inWorld(t *testing.T, test func(w *world)) {
-	synctest.Test(t, func(t *testing.T) { test(&world{T: t, listeners: map[string]func([]byte){}}) })
+	synctest.Test(t, func(t *testing.T) { test(&world{T: t, listeners: map[*memBus]bool{}}) })
 }
 
 func (w *world) deliver(copies func(envelope) int) {
@@ -45,10 +45,12 @@ func (w *world) wait(d time.Duration) {
 // node has the resources x and y, which are remote, and z, which is not.
 type node struct {
 	*Manager
-	w       *world
-	journal *memJournal
-	stores  map[string]*memStore
-	limit   int
+	w        *world
+	journal  *memJournal
+	stores   map[string]*memStore
+	limit    int
+	bus      *memBus
+	takeover Takeover
 }
 
 func (w *world) node(name string, options ...func(*node)) *node {
@@ -70,7 +72,8 @@ func (n *node) start() {
 	for name, store := range n.stores {
 		resources[name] = Resource{Resource: store, Remote: name != "z"}
 	}
-	m, err := Open(n.w.Context(), Config{Journal: n.journal, Bus: &memBus{w: n.w}, Resources: resources, MaxTransactions: n.limit})
+	n.bus = &memBus{w: n.w}
+	m, err := Open(n.w.Context(), Config{Journal: n.journal, Bus: n.bus, Resources: resources, MaxTransactions: n.limit, Takeover: n.takeover})
 	if err != nil {
 		n.w.Fatal(err)
 	}
@@ -79,9 +82,7 @@ func (n *node) start() {
 
 // stop ends the node without a word to its peers.
 func (n *node) stop() {
-	n.w.mu.Lock()
-	delete(n.w.listeners, n.self.Node)
-	n.w.mu.Unlock()
+	n.bus.close()
 	n.Manager.stop()
 	if err := n.Shutdown(n.ctx); err != nil {
 		n.w.Error(err)
@@ -138,13 +139,21 @@ func (n *node) holds(resource string, want ...string) {
 type memBus struct {
 	w       *world
 	address string
+	standIn bool
+	receive func([]byte)
 	bounce  func(to, ref string)
+}
+
+func (b *memBus) close() {
+	b.w.mu.Lock()
+	defer b.w.mu.Unlock()
+	delete(b.w.listeners, b)
 }
 
 func (b *memBus) Listen(_ context.Context, address string, receive func([]byte), bounce func(to, ref string)) error {
 	b.w.mu.Lock()
 	defer b.w.mu.Unlock()
-	b.address, b.bounce, b.w.listeners[address] = address, bounce, receive
+	b.address, b.receive, b.bounce, b.w.listeners[b] = address, receive, bounce, true
 	return nil
 }
 
@@ -155,16 +164,20 @@ func (b *memBus) Send(to, ref string, msg []byte) error {
 	}
 	b.w.mu.Lock()
 	defer b.w.mu.Unlock()
-	receive, copies := b.w.listeners[to], 1
+	copies, heard := 1, false
 	if b.w.copies != nil {
 		copies = b.w.copies(e)
 	}
-	if receive == nil || b.w.listeners[b.address] == nil {
-		go b.bounce(to, ref)
-		return nil
+	for other := range b.w.listeners {
+		if b.w.listeners[b] && other != b && (other.address == to || (to == everyone && !other.standIn)) {
+			heard = true
+			for i := range copies {
+				time.AfterFunc(time.Duration(i)*time.Millisecond, func() { other.receive(msg) })
+			}
+		}
 	}
-	for i := range copies {
-		time.AfterFunc(time.Duration(i)*time.Millisecond, func() { receive(msg) })
+	if !heard {
+		go b.bounce(to, ref)
 	}
 	return nil
 }
@@ -216,6 +229,21 @@ type memStore struct {
 	plan     string // of the last branch
 	// phaseTwo, if set, is the answer to Commit.
 	phaseTwo error
+	// server, if set, lets other nodes recognize the store.
+	server string
+	// waits gives the answer to Waits.
+	waits func() []xa.Wait
+}
+
+func (s *memStore) Server(context.Context) (string, error) { return s.server, nil }
+
+func (s *memStore) Waits(context.Context) ([]xa.Wait, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.waits == nil {
+		return nil, nil
+	}
+	return s.waits(), nil
 }
 
 func (s *memStore) answerCommit(err error) {
@@ -303,7 +331,7 @@ func (b *memBranch) Prepare(context.Context) (xa.Vote, xa.Receipt, error) {
 		return xa.VoteNo, xa.Receipt{}, xa.Errorf(xa.Unavailable, "connection lost")
 	}
 	b.store.open--
-	return xa.VoteYes, xa.Receipt{}, nil
+	return xa.VoteYes, xa.Receipt{Server: b.store.server}, nil
 }
 
 func (b *memBranch) Commit(context.Context) error {

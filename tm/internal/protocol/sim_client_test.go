@@ -53,10 +53,24 @@ func (t *simTxn) saw(outcome Outcome, witness string) {
 
 func (s *sim) anyNode() *simNode { return s.nodes[s.rng.IntN(len(s.nodes))] }
 
+// anySidecar may be a node that has been taken over, and does not know.
+func (s *sim) anySidecar() *simNode {
+	n := s.anyNode()
+	for _, z := range s.zombies {
+		if z.name == n.name && z.node != nil && (n.standIn || s.rng.IntN(2) == 0) {
+			return z
+		}
+	}
+	return n
+}
+
 // client runs one transaction as a careless application would: it ignores
 // errors, does not always wait for its operations, and may vanish.
 func (s *sim) client() {
-	home := s.anyNode()
+	home := s.anySidecar()
+	if home.standIn {
+		return
+	}
 	var t *simTxn
 	home.deliver(home.node, func() {
 		var key record.Digest
@@ -78,7 +92,7 @@ func (s *sim) client() {
 	for range 1 + s.rng.IntN(4) {
 		n := home
 		if s.rng.IntN(3) > 0 {
-			n = s.anyNode()
+			n = s.anySidecar()
 		}
 		write := s.rng.IntN(4) < writes
 		s.after(at, func() { n.deliver(n.node, func() { n.operate(t, write) }) })
@@ -114,7 +128,7 @@ func (n *simNode) withTxn(t *simTxn, event func(*Txn)) {
 // operate runs one operation at a node, and joins first if need be.
 func (n *simNode) operate(t *simTxn, write bool) {
 	p := n.node.Txn(t.id)
-	if name, _ := txid.Parse(t.id); p == nil && name.Issuer.Node != n.state.Origin().Node && n.node.Outcome(t.id) == Unknown {
+	if name, _ := txid.Parse(t.id); p == nil && name.Issuer.Node != n.state.Origin().Node && n.node.Outcome(t.id) == Unknown && !n.standIn {
 		p = n.node.Join(t.id, name)
 	}
 	switch {
@@ -151,7 +165,7 @@ func (n *simNode) work(t *simTxn, p *Txn, write bool) {
 // unfinished is the progress check: it names something that is left, or returns "".
 func (s *sim) unfinished() string {
 	for _, n := range s.nodes {
-		if n.node == nil {
+		if n.node == nil || n.standIn {
 			return "node " + n.name + " is down"
 		}
 		for _, t := range s.order {
@@ -182,7 +196,8 @@ func (s *sim) checkEnd() {
 			t.saw(n.node.Outcome(t.id), "a caller at "+n.name)
 		}
 		if t.key != (record.Digest{}) && !t.orphaned {
-			if id, _, _ := t.home.state.Key(t.key, s.clock()); (id == t.id) != (t.outcome == Committed) {
+			home := s.nodes[t.home.name[0]-'a']
+			if id, _, _ := home.state.Key(t.key, s.clock()); (id == t.id) != (t.outcome == Committed) {
 				s.failf("%s is %s, and its key belongs to %q", t.id, outcomeNames[t.outcome], id)
 			}
 		}

@@ -20,6 +20,12 @@ type simNode struct {
 	incarnations []string
 	disk         []record.Record
 	durable      int
+	// fenced says that a successor has the first kept records, and that no other is durable.
+	fenced bool
+	kept   int
+	// standIn takes no new work, and reaches only the store at this index.
+	standIn bool
+	reaches int
 
 	// The rest is lost in a crash. node is nil while it is down.
 	node       *Node
@@ -48,7 +54,7 @@ func (n *simNode) start() {
 	}
 	n.durable, n.diskFailed = len(n.disk), false
 	n.timers, n.waiting = map[*Txn]int{}, map[*Txn][]func(){}
-	n.node = NewNode(n.state, false)
+	n.node = NewNode(n.state, n.replicated)
 	for i := range n.stores {
 		n.later(n.latency(), func() { n.scan(i) })
 	}
@@ -63,6 +69,9 @@ func (n *simNode) kill() {
 		store.disconnect(n.state.Origin())
 	}
 	n.node = nil
+	if n.fenced {
+		return
+	}
 	n.disk = n.disk[:n.durable+n.rng.IntN(len(n.disk)-n.durable+1)]
 	if n.faulty(n.wipe) {
 		for _, t := range n.order {
@@ -70,7 +79,39 @@ func (n *simNode) kill() {
 		}
 		n.format()
 	}
-	n.after(n.upTo(1500*time.Millisecond), n.start)
+	n.after(n.upTo(1500*time.Millisecond), func() {
+		if !n.fenced {
+			n.start()
+		}
+	})
+}
+
+// takeOver gives the journal to a stand-in or back to the node, whatever its
+// holder is doing. One that still runs goes on for a while, none the wiser.
+func (n *simNode) takeOver(standIn bool) {
+	n.fenced, n.kept = true, n.durable+n.rng.IntN(len(n.disk)-min(n.durable, len(n.disk))+1)
+	n.kept = min(n.kept, len(n.disk))
+	next := &simNode{
+		sim: n.sim, name: n.name, stores: n.stores, standIn: standIn, reaches: n.rng.IntN(len(n.stores)),
+		journalID: n.journalID, incarnations: slices.Clone(n.incarnations), disk: slices.Clone(n.disk[:n.kept]),
+	}
+	if n.trace != nil {
+		n.trace("%s %s is taken over (stand-in: %v)", n.now, n.name, standIn)
+	}
+	n.nodes[slices.Index(n.nodes, n)] = next
+	if n.node != nil {
+		n.seen["fenced while running"]++
+		n.zombies = append(n.zombies, n)
+		n.later(n.upTo(3*time.Second), n.kill)
+	}
+	next.start()
+	if standIn {
+		n.after(n.upTo(3*time.Second), func() {
+			if !next.fenced {
+				next.takeOver(false)
+			}
+		})
+	}
 }
 
 // later delivers an event, unless the node has crashed in between.
@@ -133,7 +174,7 @@ func (n *simNode) carryOut(a Action) {
 		}
 	case ActStranger:
 		n.seen["stranger"]++
-		if !n.txns[a.Message.Txn].orphaned {
+		if !n.txns[a.Message.Txn].orphaned && !n.fenced {
 			n.failf("node %s disowned %s, though no disk was lost", n.name, a.Message.Txn)
 		}
 	default:
@@ -165,6 +206,9 @@ func (n *simNode) write(r record.Record) {
 	if !n.diskFailed {
 		n.disk = append(n.disk, r)
 	}
+	if n.fenced {
+		return // it may mistake its successor's work for damage, but cannot record that
+	}
 	for _, d := range r.Damage {
 		n.seen["heuristic"]++
 		if !n.txns[r.Txn].meddled[d.Qualifier] {
@@ -183,7 +227,9 @@ func (n *simNode) force(a Action) {
 			n.later(n.upTo(time.Second), n.kill)
 		}
 		var err error
-		if n.diskFailed {
+		if n.fenced && upTo > n.kept && !n.skipFence {
+			err = errors.New("fenced")
+		} else if n.diskFailed {
 			err = errors.New("sync failed")
 		} else if !skipped {
 			n.durable = max(n.durable, upTo)
@@ -207,6 +253,11 @@ func (n *simNode) send(to string, m *Message) {
 		if !n.faulty(n.loss) {
 			n.after(n.latency(), func() { target.deliver(target.node, func() { target.node.Receive(m) }) })
 		}
+		for _, z := range n.zombies {
+			if z.node != nil && z.name == target.name && n.rng.IntN(4) > 0 {
+				n.after(n.latency(), func() { z.deliver(z.node, func() { z.node.Receive(m) }) })
+			}
+		}
 	}
 }
 
@@ -229,7 +280,10 @@ func (n *simNode) callStore(a Action) {
 		case ActForget:
 			report = func() { node.Released(t, b) }
 		default:
-			err := store.finish(b.XID, b.Receipt, a.Kind == ActCommit)
+			var err error = errStoreDown
+			if !n.standIn || store == n.stores[n.reaches] {
+				err = store.finish(b.XID, b.Receipt, a.Kind == ActCommit)
+			}
 			report = func() { node.Finished(t, b, err) }
 		}
 		n.after(n.latency(), func() { n.deliver(node, report) })

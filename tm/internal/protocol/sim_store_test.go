@@ -38,7 +38,10 @@ func (s *simStore) end(b *simBranch, commit bool) {
 	if b.step == Ended {
 		return
 	}
-	if b.step == Reading && !b.exposed {
+	owner, _ := txid.Owner(b.xid.Branch)
+	// A successor frees read locks as a crash would.
+	fenced := slices.ContainsFunc(s.zombies, func(z *simNode) bool { return z.state.Origin() == owner })
+	if b.step == Reading && !b.exposed && !fenced {
 		b.txn.unlocked = true
 	}
 	b.step, b.committed = Ended, commit

@@ -45,7 +45,7 @@ func TestSimulation(t *testing.T) {
 	t.Logf("%d runs: %v", *runsFlag, seen)
 	for _, path := range []string{
 		"committed", "aborted", "one phase", "released", "restored prepare", "restored commit",
-		"swept", "stranger", "heuristic", "unverified", "stuck",
+		"swept", "stranger", "heuristic", "unverified", "stuck", "fenced while running",
 	} {
 		if seen[path] == 0 {
 			t.Errorf("no run took the path %q", path)
@@ -60,17 +60,25 @@ func TestSimulationCatchesAMissingForce(t *testing.T) {
 		"subordinate's commit":  func(r *record.Record) bool { return r.Kind == record.Commit && r.Enlistment != "" },
 	} {
 		t.Run(name, func(t *testing.T) {
-			for seed := range 20_000 {
-				s := newSim(seed)
-				s.skipForce = skip
-				if fault := s.run(); strings.Contains(fault, "two outcomes") {
-					t.Logf("seed %d: %s", seed, fault)
-					return
-				}
-			}
-			t.Fatal("no run saw two outcomes")
+			findsTwoOutcomes(t, func(s *sim) { s.skipForce = skip })
 		})
 	}
+}
+
+func TestSimulationCatchesAnAppendThatIgnoresTheFence(t *testing.T) {
+	findsTwoOutcomes(t, func(s *sim) { s.skipFence = true })
+}
+
+func findsTwoOutcomes(t *testing.T, spoil func(*sim)) {
+	for seed := range 20_000 {
+		s := newSim(seed)
+		spoil(s)
+		if fault := s.run(); strings.Contains(fault, "two outcomes") {
+			t.Logf("seed %d: %s", seed, fault)
+			return
+		}
+	}
+	t.Fatal("no run saw two outcomes")
 }
 
 func TestSimulationRepeatsItself(t *testing.T) {
@@ -94,16 +102,20 @@ type sim struct {
 	events eventQueue
 	serial int
 
-	nodes  []*simNode
-	stores []*simStore
-	txns   map[string]*simTxn
-	order  []*simTxn
-	window record.Window
+	nodes []*simNode
+	// zombies were taken over while they ran.
+	zombies    []*simNode
+	replicated bool
+	stores     []*simStore
+	txns       map[string]*simTxn
+	order      []*simTxn
+	window     record.Window
 
 	// The odds of each kind of fault, which differ from run to run.
 	loss, repeat, delay, crash, storeFault, meddle, wipe, diskFault float64
 
 	skipForce func(*record.Record) bool
+	skipFence bool
 	trace     func(format string, args ...any)
 	seen      map[string]int
 	fault     string
@@ -116,7 +128,7 @@ func newSim(seed int) *sim {
 	if s.rng.IntN(6) == 0 {
 		s.meddle = 0.15
 	}
-	if s.rng.IntN(8) == 0 {
+	if s.replicated = s.rng.IntN(3) == 0; !s.replicated && s.rng.IntN(6) == 0 {
 		s.wipe = 0.3
 	}
 	if s.rng.IntN(6) == 0 {
@@ -169,6 +181,9 @@ func (s *sim) run() string {
 	}
 	for range 4 + s.rng.IntN(6) {
 		s.after(s.upTo(faultsLast-2*time.Second), s.client)
+	}
+	for i := 0; s.replicated && i < 6; i++ {
+		s.after(s.upTo(faultsLast-time.Second), func() { s.anyNode().takeOver(s.rng.IntN(3) > 0) })
 	}
 
 	for nextLook := faultsLast + 4*time.Second; s.fault == ""; {
