@@ -22,6 +22,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/tmd-project/tmd/internal/observe"
 	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/internal/vfs"
 	"github.com/tmd-project/tmd/internal/wal"
@@ -104,7 +105,7 @@ func (j *Journal) append(r record.Record) (wal.LSN, error) {
 	// Even a failed journal keeps count: a commit that ends now must still be
 	// remembered as one for as long as this process answers.
 	j.state.Apply(r)
-	if r.Kind < record.Prepare || r.Kind > record.Forget {
+	if !r.Kind.Valid() {
 		return 0, j.log.Fail(fmt.Errorf("bug: a record of kind %d could not be read back", r.Kind))
 	}
 	if j.log.Buffered() > j.limits.backlog {
@@ -128,6 +129,12 @@ func (j *Journal) Err() error { return j.describe(j.log.Err()) }
 
 // Failed is closed at the first failure to write or sync.
 func (j *Journal) Failed() <-chan struct{} { return j.log.Failed() }
+
+// Stats returns the totals since the journal was opened.
+func (j *Journal) Stats() observe.JournalStats {
+	stats := j.log.Stats()
+	return observe.JournalStats{Records: stats.Records, Syncs: stats.Syncs}
+}
 
 // Close makes all records durable and releases the directory. It returns the
 // journal's failure, if it had one. It does not wait for the callbacks of Force.
