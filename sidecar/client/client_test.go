@@ -199,10 +199,9 @@ func TestTimeout(t *testing.T) {
 		attempts = 0
 		_, err := tmd.Run(t.Context(), func(ctx context.Context, tx *client.Tx) error {
 			attempts++
-			for c.work(ctx, tx) == nil {
-				time.Sleep(20 * time.Millisecond)
-			}
-			return nil
+			_ = c.work(ctx, tx)
+			<-ctx.Done()
+			return ctx.Err()
 		}, client.WithTimeout(100*time.Millisecond), client.WithAttempts(2))
 		require.True(t, failure(t, err).Retryable, err)
 		require.LessOrEqual(t, attempts, 2)

@@ -64,9 +64,10 @@ func (tx *Tx) begin(ctx context.Context, resource string, db *sql.DB, a attachme
 			return nil, sqlFailure(resource, err)
 		}
 		if err := c.run(ctx, a.Begin); err != nil {
+			e := c.failure(ctx, err)
 			c.release(false)
-			if n == beginAttempts || !errors.Is(err, driver.ErrBadConn) {
-				return nil, sqlFailure(resource, err)
+			if n == beginAttempts || e.Code != codeUnavailable {
+				return nil, e
 			}
 		}
 	}
@@ -151,13 +152,28 @@ func (c *Conn) use(ctx context.Context, call func() error) error {
 		if err = call(); err == nil {
 			return nil
 		}
-		c.interrupted = ctx.Err() != nil || c.tx.life.Err() != nil
-		return sqlFailure(c.resource, err)
+		return c.failure(ctx, err)
 	})
 	if err != nil && errors.Is(refusal, err) {
 		return err
 	}
 	return refusal.orNil()
+}
+
+// failure classifies an error of the connection's. The caller holds mu.
+func (c *Conn) failure(ctx context.Context, err error) *Error {
+	e := sqlFailure(c.resource, err)
+	c.interrupted = ctx.Err() != nil || c.tx.life.Err() != nil
+	// Drivers have no common error for a broken connection, so the connection is asked.
+	if e.SQLState == "" && !e.Retryable && !c.interrupted {
+		ctx, release := c.tx.bind(context.WithoutCancel(ctx))
+		defer release()
+		_ = c.closeRows()
+		if c.conn.PingContext(ctx) != nil {
+			e.Code, e.Retryable = codeUnavailable, true
+		}
+	}
+	return e
 }
 
 var (
@@ -207,9 +223,9 @@ func (c *Conn) prepare(ctx context.Context) *Error {
 	if err == nil {
 		err = c.run(ctx, c.Prepare)
 	}
-	c.release(err == nil && !c.CloseConnection && ctx.Err() == nil)
+	defer c.release(err == nil && !c.CloseConnection && ctx.Err() == nil)
 	if err != nil {
-		return sqlFailure(c.resource, err)
+		return c.failure(ctx, err)
 	}
 	return nil
 }

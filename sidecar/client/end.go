@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -66,8 +67,8 @@ func (tx *Tx) commit(ctx context.Context) (Receipt, *Error) {
 // prepare closes the transaction to calls and prepares its attached branches, or
 // else aborts it. The caller holds ending.
 func (tx *Tx) prepare(ctx context.Context, refusal string) *Error {
-	if tx.life.Err() != nil {
-		tx.doom(interrupted(tx.life))
+	if err := tx.expired(); err != nil {
+		tx.doom(err)
 	}
 	tx.mu.Lock()
 	if tx.state == active && tx.calls > 0 {
@@ -100,7 +101,7 @@ func (tx *Tx) prepare(ctx context.Context, refusal string) *Error {
 	others.Wait()
 	for _, err := range failures {
 		if err != nil {
-			return tx.rollBack(err)
+			return tx.rollBack(cmp.Or(tx.expired(), err))
 		}
 	}
 	return nil
@@ -153,6 +154,9 @@ func (tx *Tx) rollBack(cause *Error) *Error {
 		return tx.end(e, Unknown)
 	default:
 		// Only its starter commits a transaction, so the daemon's timeout will end it.
+		if e.Code == codeUnknown {
+			e.Code, e.Message, e.Retryable = codeUnavailable, "the daemon has lost the transaction, as it does in a restart", true
+		}
 		return tx.end(e, Aborted)
 	}
 	if e.indirect && !e.Retryable {

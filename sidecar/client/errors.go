@@ -20,8 +20,8 @@ const (
 	Unknown   Outcome = "unknown"
 )
 
-// An [Error] matches at most one of these in [errors.Is]. If it matches none,
-// the call was refused and changed nothing.
+// An [Error] matches the one of these that fits its outcome, in [errors.Is]. If it
+// matches none, the call was refused and committed nothing.
 var (
 	// ErrAborted says that nothing was or will be committed.
 	ErrAborted = errors.New("tmd: aborted")

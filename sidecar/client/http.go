@@ -9,6 +9,7 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"slices"
 	"strings"
 )
 
@@ -71,7 +72,9 @@ func once(req *http.Request, id string) *http.Request {
 	}
 	req.Header.Set(transactionHeader, id)
 	req.GetBody = nil
-	if req.Body == nil || req.Body == http.NoBody {
+	looksIdempotent := slices.Contains([]string{"", http.MethodGet, http.MethodHead, http.MethodOptions, http.MethodTrace}, req.Method) ||
+		req.Header["Idempotency-Key"] != nil || req.Header["X-Idempotency-Key"] != nil
+	if looksIdempotent && (req.Body == nil || req.Body == http.NoBody) {
 		req.Body = io.NopCloser(strings.NewReader(""))
 	}
 	return req

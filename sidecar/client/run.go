@@ -29,15 +29,17 @@ func (r *reply) receipt() Receipt {
 // if it returns an error or panics. After a retryable abort it waits and starts
 // anew, so work must have no effect outside the transaction.
 //
-// The context that work gets carries the transaction. The error is an [*Error],
-// and wraps that of work.
+// The context that work gets carries the transaction, and ends at its timeout.
+// The error is an [*Error], and wraps that of work.
 func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx) error, options ...Option) (Receipt, error) {
 	return retry(ctx, options, func(t *terms) (Receipt, *Error) {
-		tx, replayed, err := c.start(ctx, t)
+		timed, cancel := context.WithTimeoutCause(ctx, t.timeout, errTimeout)
+		defer cancel()
+		tx, replayed, err := c.start(timed, t)
 		if tx == nil {
 			return replayed, err
 		}
-		if err := tx.scope(ctx, work); err != nil {
+		if err := tx.scope(timed, work); err != nil {
 			return Receipt{}, err
 		}
 		return tx.commit(ctx)
@@ -116,14 +118,15 @@ func (tx *Tx) scope(ctx context.Context, work func(context.Context, *Tx) error) 
 	if returned = true; err == nil {
 		return nil
 	}
-	e := *tx.abort(because(codeAborted, err))
-	if own, ok := errors.AsType[*Error](err); ok && own == err && own.ID == tx.id { //nolint:errorlint // a wrapped one has more to say
-		return &e
+	first := tx.abort(because(codeAborted, err))
+	if errors.Is(first, err) {
+		return first
 	}
-	if !errors.Is(e.cause, err) {
-		// The transaction had failed before. Keep that cause, and the application's account of it.
+	// The transaction had failed before. Keep that cause, and the application's account of it.
+	e := *first
+	e.cause = errors.Join(e.cause, err)
+	if !errors.Is(err, first) && !errors.Is(err, first.cause) {
 		e.Message += "; the application returned: " + err.Error()
-		e.cause = errors.Join(e.cause, err)
 	}
 	return &e
 }

@@ -16,7 +16,8 @@ type Tx struct {
 	client *Client
 	id     string
 	joined bool
-	// life ends with the starter's context, at the timeout, and with the transaction.
+	// life ends with parent, at the timeout, and with the transaction.
+	parent  context.Context
 	life    context.Context
 	kill    context.CancelFunc
 	unwatch func() bool
@@ -91,7 +92,7 @@ func (c *Client) start(ctx context.Context, t *terms) (*Tx, Receipt, *Error) {
 }
 
 func (c *Client) newTx(ctx context.Context, id string, timeout time.Duration) *Tx {
-	tx := &Tx{client: c, id: id}
+	tx := &Tx{client: c, id: id, parent: ctx}
 	tx.life, tx.kill = context.WithTimeoutCause(ctx, timeout, errTimeout)
 	return tx
 }
@@ -182,10 +183,21 @@ func (tx *Tx) use(call func() *Error) (err *Error) {
 			err = tx.abort(nil)
 		}
 	}()
-	if tx.life.Err() != nil {
-		return interrupted(tx.life)
+	if err := tx.expired(); err != nil {
+		return err
 	}
 	return call()
+}
+
+// expired returns an error if the transaction's context has ended. It asks parent
+// first, which ends a moment before life does.
+func (tx *Tx) expired() *Error {
+	if tx.parent.Err() != nil {
+		return interrupted(tx.parent)
+	} else if tx.life.Err() != nil {
+		return interrupted(tx.life)
+	}
+	return nil
 }
 
 var errPanicked = failure(codeAborted, "the application panicked")
@@ -204,8 +216,8 @@ func (tx *Tx) doom(cause *Error) bool {
 	if tx.state != active {
 		return false
 	}
-	if tx.life.Err() != nil && cause.Outcome == "" {
-		cause = interrupted(tx.life) // whatever failed was cut short by it
+	if expiry := tx.expired(); expiry != nil && cause.Outcome == "" {
+		cause = expiry // whatever failed was cut short by it
 	}
 	tx.state, tx.err = doomed, cause
 	return true
