@@ -36,6 +36,9 @@ type txn struct {
 	// plan is all the operations of a one-request transaction that this node
 	// knows of. It is set before the first of them runs.
 	plan []Op
+	// final says that the running batch is the last that this node gets, and early
+	// that the transaction counts towards maxEarly.
+	final, early bool
 	// served has the calls whose operations were admitted, so that none runs twice.
 	served map[string]bool
 }

@@ -65,7 +65,7 @@ func (m *Manager) branchIn(t *txn, r *resource) *branch {
 }
 
 // execLocal runs one operation in a resource of this node.
-func (m *Manager) execLocal(t *txn, r *resource, op json.RawMessage) (json.RawMessage, error) {
+func (m *Manager) execLocal(t *txn, r *resource, op json.RawMessage, pace pace) (json.RawMessage, error) {
 	b := m.branchIn(t, r)
 	if b == nil {
 		return nil, errTooLate
@@ -76,8 +76,8 @@ func (m *Manager) execLocal(t *txn, r *resource, op json.RawMessage) (json.RawMe
 		return nil, errTooLate
 	}
 	r.mayWait.start(b)
-	result, err := b.exec(t, op)
-	r.mayWait.stop(b)
+	defer r.mayWait.stop(b)
+	result, err := b.exec(t, op, pace == together)
 	if err != nil {
 		b.closed = true
 		// Abort before the next operation gets its turn, so that this is the cause.
@@ -85,24 +85,43 @@ func (m *Manager) execLocal(t *txn, r *resource, op json.RawMessage) (json.RawMe
 		m.step(func() { m.doom(t, cause) })
 		return nil, err
 	}
-	if !b.wrote && b.handle.Wrote() {
-		b.wrote = true
-		m.step(func() { m.node.Wrote(t.Txn, b.Branch) })
+	if !b.handle.Wrote() || (b.wrote && pace == atCommit) {
+		return result, nil
+	}
+	b.wrote = true
+	var voting bool
+	m.step(func() {
+		m.node.Wrote(t.Txn, b.Branch)
+		voting = (b.asked || pace != atCommit) && m.node.PrepareEarly(t.Txn, b.Branch, b.asked)
+	})
+	if voting && b.asked {
+		m.prepare(t, b)
 	}
 	return result, nil
+}
+
+// prepare takes a branch's vote. The caller holds the branch's mutex.
+func (m *Manager) prepare(t *txn, b *branch) {
+	b.closed, b.asked = true, true
+	vote, receipt, err := b.handle.Prepare(t.votes)
+	m.stepIn(t.Txn, func() { m.node.Voted(t.Txn, b.Branch, vote, receipt, err) })
 }
 
 func (b *branch) options(t *txn) xa.Options {
 	return xa.Options{Isolation: t.Terms.Isolation, ReadOnly: t.Terms.ReadOnly, Started: t.Name.Started(), Deadline: t.deadline, Ops: b.plan}
 }
 
-func (b *branch) exec(t *txn, op json.RawMessage) (json.RawMessage, error) {
+func (b *branch) exec(t *txn, op json.RawMessage, andPrepare bool) (json.RawMessage, error) {
 	if b.handle == nil {
 		handle, err := b.resource.Begin(t.work, b.XID, b.options(t))
 		if err != nil {
 			return nil, err
 		}
 		b.handle = handle
+	}
+	if last, able := b.handle.(lastExecer); able && andPrepare {
+		b.asked = true
+		return last.ExecLast(t.work, op)
 	}
 	return b.handle.Exec(t.work, op)
 }
@@ -123,9 +142,7 @@ func (m *Manager) callBranch(t *txn, a protocol.Action) {
 			defer b.resource.mayWait.stop(b)
 			switch a.Kind {
 			case protocol.ActPrepare:
-				b.asked = true
-				vote, receipt, err := b.handle.Prepare(t.votes)
-				m.stepIn(t.Txn, func() { m.node.Voted(t.Txn, b.Branch, vote, receipt, err) })
+				m.prepare(t, b)
 			case protocol.ActOnePhase:
 				// Cutting it short makes the outcome unknown, so it gets time past the deadline.
 				ctx, cancel := context.WithDeadline(m.ctx, t.deadline.Add(callTimeout))

@@ -134,9 +134,11 @@ func lateReply(replies <-chan *reply, c *call) (*reply, error) {
 // one fails, it returns how many of them came before it.
 func (m *Manager) execRemote(t *txn, node string, all []Op, from, to int, planned bool) ([]json.RawMessage, int, *protocol.Cause) {
 	ops := all[from:to]
+	there := func(op Op) bool { return m.nodeOf(op) == node }
+	c := &call{Kind: callExec, Txn: t.ID, Last: planned && !slices.ContainsFunc(all[to:], there)}
 	// Only the first call carries the plan.
-	planned = planned && !slices.ContainsFunc(all[:from], func(op Op) bool { return m.nodeOf(op) == node })
-	c := &call{Kind: callExec, Txn: t.ID, Planned: planned}
+	planned = planned && !slices.ContainsFunc(all[:from], there)
+	c.Planned = planned
 	for i, op := range ops {
 		_, name := m.locate(op.Resource)
 		if node == "" || name == "" || !json.Valid(op.Body) {
@@ -160,6 +162,9 @@ func (m *Manager) execRemote(t *txn, node string, all []Op, from, to int, planne
 		return nil, min(max(r.Op, 0), len(ops)-1), &cause
 	case len(r.Results) != len(ops):
 		return nil, 0, causef(xa.OpFailed, "node %s gave %d results for %d operations", node, len(r.Results), len(ops))
+	}
+	if c.Last {
+		m.step(func() { m.node.Asked(t.Txn, node) })
 	}
 	return r.Results, 0, nil
 }

@@ -69,7 +69,9 @@ type Manager struct {
 	keys    map[record.Digest]*txn // idempotency keys of live transactions
 	details *fifo.Map[string, *history]
 	calls   calls
-	roll    roll
+	// early counts the transactions that prepare while they work.
+	early int
+	roll  roll
 	// unobserved has the transactions that ended since the mutex was taken.
 	unobserved  []*history
 	resolutions map[string]*resolution

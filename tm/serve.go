@@ -119,6 +119,10 @@ func (m *Manager) serveExec(c *call) *reply {
 	if t.served[c.ID] = true; len(t.served) > maxServed {
 		m.node.Abort(t.Txn, *causef(xa.Limit, "a transaction can send node %s at most %d requests", m.name, maxServed))
 	}
+	if c.Last && t.Role == protocol.Subordinate {
+		t.final = true
+		m.node.Volunteer(t.Txn)
+	}
 	m.unlock()
 
 	result, err := m.runBatch(m.ctx, t, ops)

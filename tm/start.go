@@ -72,7 +72,7 @@ func (m *Manager) Start(ctx context.Context, opts Options, ops []Op, commit bool
 	m.setDeadline(t, cmp.Or(opts.Timeout, defaultTimeout))
 	m.node.BeginWork(p)
 	if commit {
-		t.plan = ops
+		t.plan, t.final = ops, true
 		m.node.Commit(p)
 	}
 	m.unlock()

@@ -55,8 +55,10 @@ type call struct {
 	Txn  string   `json:"txn,omitempty"`
 	Ops  []wireOp `json:"ops,omitempty"`
 	// Planned says that Ops and then Later are all that the node will be sent.
-	Planned   bool            `json:"planned,omitempty"`
-	Later     []wireOp        `json:"later,omitempty"`
+	Planned bool     `json:"planned,omitempty"`
+	Later   []wireOp `json:"later,omitempty"`
+	// Last says that the node gets no more operations, and is to vote after these.
+	Last      bool            `json:"last,omitempty"`
 	Cause     *protocol.Cause `json:"cause,omitempty"`
 	Refusal   bool            `json:"refusal,omitempty"`
 	Qualifier string          `json:"qualifier,omitempty"`

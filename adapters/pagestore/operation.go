@@ -235,3 +235,11 @@ func integer(member string, raw *json.RawMessage, missing int64) (int64, error) 
 	}
 	return n, nil
 }
+
+// LikelyWrites tells the manager whether another branch is worth keeping for a one-phase commit.
+func (*resource) LikelyWrites(body json.RawMessage) bool {
+	var req struct{ Op string }
+	_ = json.Unmarshal(body, &req) // then it is no write
+	v := verb(strings.ToLower(req.Op))
+	return v == verbPut || v == verbDelete || v == verbAdd
+}

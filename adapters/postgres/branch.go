@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/lib/pq"
 
@@ -46,6 +47,11 @@ type branch struct {
 	begin    string
 	readOnly bool
 
+	// lazy says that begin has yet to be sent.
+	lazy bool
+	// prepared is set once ExecLast has prepared the branch, and given up the connection.
+	prepared *xa.Receipt
+
 	ran   bool // a statement has run
 	wrote bool // it has, or will get, a transaction number
 	voted bool // read-only
@@ -79,16 +85,41 @@ func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.B
 	if opts.ReadOnly {
 		begin += "; SELECT 1" // after a query, SET TRANSACTION cannot lift it
 	}
-	c, err := r.work.Get(ctx, func(c *conn) error { return c.Run(ctx, begin) })
+	b := &branch{r: r, xid: xid, begin: begin, readOnly: opts.ReadOnly}
+	b.c, err = r.work.Get(ctx, func(c *conn) error {
+		// Only BEGIN by itself may be tried again on another connection.
+		if b.lazy = !opts.ReadOnly && c.seemsAlive(); b.lazy {
+			return nil
+		}
+		return c.Run(ctx, begin)
+	})
 	if err != nil {
 		return nil, classify(err)
 	}
-	return &branch{r: r, c: c, xid: xid, begin: begin, readOnly: opts.ReadOnly}, nil
+	return b, nil
+}
+
+// pending returns what must go before the branch's next statements.
+func (b *branch) pending() string {
+	if !b.lazy {
+		return ""
+	}
+	b.lazy = false
+	return b.begin + "; "
 }
 
 func (b *branch) Wrote() bool { return b.wrote }
 
-func (b *branch) Exec(ctx context.Context, body json.RawMessage) (result json.RawMessage, err error) {
+func (b *branch) Exec(ctx context.Context, body json.RawMessage) (json.RawMessage, error) {
+	return b.exec(ctx, body, false)
+}
+
+// ExecLast may prepare in the same round trip.
+func (b *branch) ExecLast(ctx context.Context, body json.RawMessage) (json.RawMessage, error) {
+	return b.exec(ctx, body, true)
+}
+
+func (b *branch) exec(ctx context.Context, body json.RawMessage, last bool) (result json.RawMessage, err error) {
 	op, err := sqlop.Parse(body)
 	if err != nil {
 		return nil, err
@@ -103,11 +134,11 @@ func (b *branch) Exec(ctx context.Context, body json.RawMessage) (result json.Ra
 	b.tainted = b.tainted || keyword == "DO"
 	b.wrote = b.wrote || notifies(keyword, op.SQL) // so that PREPARE gets to refuse it
 	err = b.c.During(ctx, func() (err error) {
-		result, err = b.run(op)
+		result, err = b.run(op, keyword, last)
 		if errors.Is(err, errStale) && !b.ran {
 			// Nothing of the branch has run, so nothing is lost by starting over.
 			if err = b.c.Exec("ROLLBACK; " + b.begin); err == nil {
-				result, err = b.run(op)
+				result, err = b.run(op, keyword, last)
 			}
 		}
 		return err
@@ -119,14 +150,26 @@ func (b *branch) Exec(ctx context.Context, body json.RawMessage) (result json.Ra
 	if err == nil && b.c.Lost {
 		err = ctx.Err()
 	}
+	if b.prepared != nil {
+		b.end(true)
+	}
 	return result, classify(err)
 }
 
 var errStale = xa.Errorf(xa.Conflict, "a table changed since the statement was last prepared")
 
 // run runs one statement.
-func (b *branch) run(op *sqlop.Op) (json.RawMessage, error) {
-	s, cached, err := b.c.statement(op.SQL, b.r.schema.Load())
+func (b *branch) run(op *sqlop.Op, keyword string, last bool) (json.RawMessage, error) {
+	schema := b.r.schema.Load()
+	if script := b.c.script(op, schema); script != "" && changesRows(keyword) {
+		return b.runScript(op, script, last)
+	}
+	if begin := b.pending(); begin != "" {
+		if err := b.c.Exec(begin); err != nil {
+			return nil, err
+		}
+	}
+	s, cached, err := b.c.statement(op.SQL, schema)
 	if err != nil {
 		return nil, err
 	}
@@ -134,17 +177,18 @@ func (b *branch) run(op *sqlop.Op) (json.RawMessage, error) {
 	if err != nil {
 		return nil, err
 	}
-	rows, err := s.Stmt.(driver.StmtQueryContext).QueryContext(context.Background(), session.Named(args))
-	if cached && stale(err) {
-		b.r.schema.Add(1)
-		return nil, errStale
-	}
-	if err != nil {
-		if cached && (sqlState(err) == outOfRange || strings.HasPrefix(sqlState(err), "42")) {
-			b.r.schema.Add(1) // a parameter's type may be out of date
+	if cached && s.rowless && s.name == "" && changesRows(keyword) {
+		if err := b.c.name(s, op.SQL); err != nil {
+			return nil, err
 		}
+	}
+	rows, err := s.Stmt.(driver.StmtQueryContext).QueryContext(context.Background(), session.Named(args))
+	if err != nil && cached {
+		return nil, b.suspectSchema(err)
+	} else if err != nil {
 		return nil, err
 	}
+	s.rowless = len(rows.Columns()) == 0
 	table, err := sqlop.ReadTable(rows, values{base64: op.Base64()}.append)
 	if err != nil {
 		b.c.Lost = b.c.Lost || sqlState(err) == "" // rows may be left unread
@@ -163,6 +207,18 @@ func (b *branch) run(op *sqlop.Op) (json.RawMessage, error) {
 	return op.Result(affected, table)
 }
 
+// suspectSchema takes the error of a cached statement, and empties the caches if they may be the cause.
+func (b *branch) suspectSchema(err error) error {
+	if stale(err) {
+		b.r.schema.Add(1)
+		return errStale
+	}
+	if sqlState(err) == outOfRange || strings.HasPrefix(sqlState(err), "42") {
+		b.r.schema.Add(1) // a parameter's type may be out of date
+	}
+	return err
+}
+
 // stale reports whether the server refused a cached statement before running it.
 func stale(err error) bool {
 	e, ok := errors.AsType[*pq.Error](err)
@@ -175,7 +231,7 @@ func (b *branch) number(ctx context.Context, more string) (number string, err er
 		return "", errEnded
 	}
 	err = b.c.During(ctx, func() error {
-		row, err := b.c.Row(selectNumber + more)
+		row, err := b.c.Row(b.pending() + selectNumber + more)
 		if err == nil {
 			number = row[0]
 		}
@@ -189,6 +245,11 @@ func (b *branch) number(ctx context.Context, more string) (number string, err er
 }
 
 func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
+	if b.prepared != nil {
+		receipt := *b.prepared
+		b.prepared = nil
+		return xa.VoteYes, receipt, nil
+	}
 	if !b.wrote || b.readOnly {
 		number, err := b.number(ctx, "")
 		if err != nil {
@@ -204,7 +265,7 @@ func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 	}
 	receipt := xa.Receipt{Server: b.c.server}
 	err := b.c.During(ctx, func() error {
-		row, err := b.c.Row("SELECT pg_catalog.txid_current()::text; PREPARE TRANSACTION " + pq.QuoteLiteral(b.xid.String()) + "; " + resetSession)
+		row, err := b.c.Row(b.pending() + b.prepareScript())
 		if err == nil {
 			receipt.Evidence = row[0]
 		}
@@ -215,6 +276,11 @@ func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 	}
 	b.end(true)
 	return xa.VoteYes, receipt, nil
+}
+
+// prepareScript's first row is the transaction's number.
+func (b *branch) prepareScript() string {
+	return "SELECT pg_catalog.txid_current(); PREPARE TRANSACTION " + pq.QuoteLiteral(b.xid.String()) + "; " + resetSession
 }
 
 func (b *branch) Commit(ctx context.Context) error {
@@ -238,6 +304,10 @@ func (b *branch) Commit(ctx context.Context) error {
 }
 
 func (b *branch) Rollback(ctx context.Context) error {
+	if receipt := b.prepared; receipt != nil {
+		b.prepared = nil
+		return b.r.Rollback(ctx, b.xid, *receipt)
+	}
 	c := b.c
 	if c == nil {
 		return nil
@@ -253,6 +323,7 @@ func (b *branch) Rollback(ctx context.Context) error {
 // end gives up the connection, whose session has been reset if clean.
 func (b *branch) end(clean bool) {
 	if clean && !b.c.Lost && !b.tainted {
+		b.c.idleSince = time.Now()
 		b.r.work.Put(b.c)
 	} else {
 		b.r.work.Drop(b.c)

@@ -3,6 +3,7 @@ package postgres
 import (
 	"database/sql/driver"
 	"errors"
+	"time"
 
 	"github.com/tmd-project/tmd/adapters/internal/session"
 )
@@ -22,12 +23,16 @@ type conn struct {
 	statements     map[string]*statement
 	statementBytes int
 	schema         uint64 // the resource's count when the cache was emptied
+	idleSince      time.Time
 }
 
 type statement struct {
 	driver.Stmt
 	// parameters is looked up only for arguments whose form depends on it.
 	parameters []parameter
+	// rowless says that it has run, and gave no columns. If it runs again, name is looked up.
+	rowless bool
+	name    string
 }
 
 // statement prepares a user's SQL, or finds it in the cache. Preparing is also

@@ -77,7 +77,7 @@ func (s *Session) Query(sql string, args []driver.Value, visit func(row []string
 	if err != nil {
 		return err
 	}
-	return readResults(rows, visit)
+	return ReadResults(rows, visit)
 }
 
 // QueryPrepared is Query for a prepared statement that takes no arguments.
@@ -86,10 +86,11 @@ func (s *Session) QueryPrepared(statement driver.Stmt, visit func(row []string))
 	if err != nil {
 		return err
 	}
-	return readResults(rows, visit)
+	return ReadResults(rows, visit)
 }
 
-func readResults(rows driver.Rows, visit func(row []string)) (err error) {
+// ReadResults passes on the rows of each result, as text.
+func ReadResults(rows driver.Rows, visit func(row []string)) (err error) {
 	for err == nil {
 		if err = readText(rows, visit); errors.Is(err, io.EOF) {
 			if more := rows.(driver.RowsNextResultSet); more.HasNextResultSet() {

@@ -97,7 +97,7 @@ func (n *Node) hear(t *Txn, m *Message) {
 	if p == nil {
 		return
 	}
-	voting := t.State == Preparing && p.Step == Voting
+	voting := (t.State == Preparing && p.Step == Voting) || (t.Open() && p.Step == Working)
 	switch {
 	case m.Kind == MsgVoteNo:
 		n.Abort(t, *m.cause())

@@ -150,7 +150,7 @@ func (n *Node) Attach(t *Txn, resource string) *Branch {
 
 // Wrote notes that a branch has changed something.
 func (n *Node) Wrote(t *Txn, b *Branch) {
-	if t.Role == Subordinate && t.Open() && !t.hasWriter() {
+	if t.Role == Subordinate && t.State == Active && !t.hasWriter() {
 		n.tellCoordinator(t, Message{Kind: MsgWrote})
 	}
 	b.wrote = true

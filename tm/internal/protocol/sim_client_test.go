@@ -158,6 +158,13 @@ func (n *simNode) work(t *simTxn, p *Txn, write bool) {
 		} else if held.wrote = held.wrote || write; write != (n.rng.IntN(8) == 0) {
 			n.node.Wrote(p, b) // the hint is sometimes wrong
 		}
+		if held := store.branch(b.XID); held.wrote && n.rng.IntN(4) == 0 {
+			n.node.PrepareEarly(p, b, false)
+		}
+		if n.rng.IntN(6) == 0 {
+			n.node.Volunteer(p)
+			n.after(0, func() { t.home.withTxn(t, func(p *Txn) { t.home.node.Asked(p, n.name) }) })
+		}
 		n.node.EndWork(p)
 	})
 }

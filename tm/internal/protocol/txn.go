@@ -88,6 +88,12 @@ func (t *Txn) hasWriter() bool {
 	return slices.ContainsFunc(t.Branches, func(b *Branch) bool { return b.wrote })
 }
 
+// TwoPhase reports whether a writer in the named resource would have to prepare.
+func (t *Txn) TwoPhase(resource string) bool {
+	return t.Name.Recorded || slices.ContainsFunc(t.Branches, func(b *Branch) bool { return b.wrote && b.Resource != resource }) ||
+		slices.ContainsFunc(t.Peers, func(p *Peer) bool { return p.wrote || p.Step == Ready })
+}
+
 func (t *Txn) peer(enlistment string) *Peer {
 	for _, p := range t.Peers {
 		if p.Enlistment == enlistment {
@@ -147,7 +153,7 @@ type Peer struct {
 	// Disowned says that the node at its address has another journal.
 	Disowned bool
 
-	wrote bool
+	wrote, asked bool
 }
 
 // The causes that the protocol adds to those of resources.

@@ -17,11 +17,16 @@ func (n *Node) close(t *Txn) {
 	n.enter(t, Preparing)
 	t.sole = soleWriter(t)
 	for _, p := range t.Peers {
-		p.Step = Voting
+		if p.Step != Working {
+			continue
+		}
+		if p.Step = Voting; !p.asked {
+			n.tellSubordinate(t.ID, p.Enlistment, Message{Kind: MsgPrepare})
+		}
+		n.wake(t)
 	}
-	n.askSubordinates(t)
 	for _, b := range t.Branches {
-		if b != t.sole {
+		if b != t.sole && b.Step == Working {
 			n.prepare(t, b)
 		}
 	}
@@ -32,7 +37,7 @@ func (n *Node) close(t *Txn) {
 // vote read-only, as they seem about to.
 func soleWriter(t *Txn) (sole *Branch) {
 	if t.Role != Coordinator || t.Name.Recorded || slices.ContainsFunc(t.Peers, func(p *Peer) bool { return p.wrote }) ||
-		slices.ContainsFunc(t.Branches, func(b *Branch) bool { return b.attached }) {
+		slices.ContainsFunc(t.Branches, func(b *Branch) bool { return b.attached || b.Step != Working }) {
 		return nil
 	}
 	if len(t.Branches) == 1 && len(t.Peers) == 0 {
@@ -54,6 +59,34 @@ func (n *Node) prepare(t *Txn, b *Branch) {
 	n.emit(Action{Kind: ActPrepare, Txn: t, Branch: b})
 }
 
+// PrepareEarly asks for the vote of a writer that will get no more operations,
+// while other branches still work. With byDriver there is no action: if it
+// returns true, the driver calls Prepare, and then Voted.
+func (n *Node) PrepareEarly(t *Txn, b *Branch, byDriver bool) bool {
+	if !t.Open() || b.Step != Working {
+		return false
+	}
+	if b.Step = Voting; !byDriver {
+		n.prepare(t, b)
+	}
+	return true
+}
+
+// Volunteer has a subordinate vote once its running operations are done, since
+// the coordinator has said that they are its last.
+func (n *Node) Volunteer(t *Txn) {
+	if t.Role == Subordinate && t.State == Active {
+		n.close(t)
+	}
+}
+
+// Asked notes that a subordinate will volunteer, so that it is asked only if its vote is late.
+func (n *Node) Asked(t *Txn, node string) {
+	for _, p := range t.Peers {
+		p.asked = p.asked || p.Name == node
+	}
+}
+
 // Voted reports the result of an ActPrepare.
 func (n *Node) Voted(t *Txn, b *Branch, vote xa.Vote, receipt xa.Receipt, err error) {
 	switch {
@@ -69,7 +102,7 @@ func (n *Node) Voted(t *Txn, b *Branch, vote xa.Vote, receipt xa.Receipt, err er
 		n.finishBranch(t, b)
 	case b.Step == Working:
 		n.Abort(t, refusal(b, err))
-	case t.State == Preparing:
+	default:
 		n.countVotes(t)
 	}
 }
@@ -88,6 +121,9 @@ func refusal(b *Branch, err error) Cause {
 
 // countVotes moves on when no vote is missing.
 func (n *Node) countVotes(t *Txn) {
+	if t.State != Preparing {
+		return // the vote is early, or late
+	}
 	var missing, yes bool
 	for _, b := range t.Branches {
 		missing, yes = missing || b.Step == Voting, yes || b.Step == Ready

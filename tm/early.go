@@ -1,0 +1,85 @@
+package tm
+
+import (
+	"context"
+	"encoding/json"
+	"slices"
+
+	"github.com/tmd-project/tmd/tm/internal/protocol"
+)
+
+const (
+	// maxEarly bounds the transactions that hold a prepared branch while they
+	// still work: each takes a slot in its server, which a long wait must not use up.
+	maxEarly = 32
+	// busyAt is the number of live transactions from which a saved round trip is
+	// worth more than a prepare that runs beside the next operation.
+	busyAt = 4
+)
+
+// pace says when a branch prepares, if it has written by the end of an operation.
+type pace int
+
+const (
+	atCommit  pace = iota
+	alongside      // while the next operation runs
+	together       // with the operation, if the adapter can, and otherwise alongside
+)
+
+// lastExecer is a branch that can run its last operation and prepare in one round trip.
+type lastExecer interface {
+	// ExecLast is Exec, and is followed by Rollback, or by Prepare if Wrote is
+	// true. If it does prepare the branch in the store, Wrote is true.
+	ExecLast(ctx context.Context, op json.RawMessage) (json.RawMessage, error)
+}
+
+// writeGuesser is a resource that can tell from an operation whether it is
+// likely to write. A wrong guess costs time, never safety.
+type writeGuesser interface {
+	LikelyWrites(op json.RawMessage) bool
+}
+
+// paceOf chooses for the operation at an index of a batch. Only the last batch of
+// a one-request transaction shows that a branch has no more to come, and one
+// that may be the sole writer is kept for a one-phase commit.
+func (m *Manager) paceOf(t *txn, batch []Op, at int) pace {
+	// A later operation on the same resource is usually near, so this stays cheap.
+	node, name := m.locate(batch[at].Resource)
+	later := batch[at+1:]
+	if !t.final || slices.ContainsFunc(later, func(op Op) bool {
+		otherNode, other := m.locate(op.Resource)
+		return other == name && otherNode == node
+	}) {
+		return atCommit
+	}
+	writerAhead := slices.ContainsFunc(later, m.likelyWrites)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	switch {
+	case !writerAhead && t.Role == protocol.Coordinator && !t.TwoPhase(name):
+		return atCommit
+	case len(later) == 0:
+		return together
+	case !t.early && m.early == maxEarly:
+		return atCommit
+	case !t.early:
+		t.early = true
+		m.early++
+	}
+	if len(m.txns) >= busyAt {
+		return together
+	}
+	return alongside
+}
+
+// likelyWrites puts an operation for another node to every resource of this one: one may be of its kind.
+func (m *Manager) likelyWrites(op Op) bool {
+	node, name := m.locate(op.Resource)
+	for _, r := range m.resources {
+		guesser, able := r.Resource.Resource.(writeGuesser)
+		if able && (node != m.name || name == r.name) && guesser.LikelyWrites(op.Body) {
+			return true
+		}
+	}
+	return false
+}
