@@ -3,7 +3,6 @@ package journal
 import (
 	"fmt"
 	"slices"
-	"strings"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -14,6 +13,7 @@ import (
 	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/internal/txid"
 	"github.com/tmd-project/tmd/internal/vfs/crashfs"
+	"github.com/tmd-project/tmd/journal/internal/journaltest"
 )
 
 const crashDir = "/data/journal"
@@ -33,48 +33,7 @@ type history struct {
 	compacted    bool
 }
 
-// content is all that a state holds of transactions: what is unfinished, the
-// reports, the outcomes, the keys and the horizon.
-func content(s *record.State, issuer txid.Origin) string {
-	var b strings.Builder
-	for entry := range s.Snapshot() {
-		if b.Len() == 0 { // the identity, which has the incarnations
-			entry = []byte("state")
-		}
-		b.Write(entry)
-	}
-	horizon := int64(0)
-	for !s.Covers(txid.ID{Issuer: issuer, Stamp: horizon}) && horizon < 100 {
-		horizon++
-	}
-	return fmt.Sprint(b.String(), horizon)
-}
-
-// script has every kind of record, and leaves the first transaction in doubt.
-func script(origin txid.Origin) (records []record.Record) {
-	for i := range 14 {
-		txn := txid.ID{Issuer: origin, Stamp: int64(i + 1)}.String()
-		r := record.Record{Kind: record.Commit, Txn: txn, Label: strings.Repeat("x", 90*i)}
-		if i%3 == 1 {
-			r.Key, r.Request = record.Digest{byte(i)}, record.Digest{1}
-		}
-		if i%5 == 0 {
-			records = append(records, record.Record{Kind: record.Prepare, Txn: txn, Enlistment: origin.Qualifier(1)})
-		}
-		if i == 0 {
-			continue
-		}
-		records = append(records, r)
-		if i%4 == 0 {
-			records = append(records, record.Record{Kind: record.Heuristic, Txn: txn, Damage: []record.Damage{{Qualifier: "q"}}})
-		}
-		if i == 8 {
-			records = append(records, record.Record{Kind: record.Forget, Txn: txn})
-		}
-		records = append(records, record.Record{Kind: record.End, Txn: txn, Committed: true})
-	}
-	return records
-}
+var content, script = journaltest.Content, journaltest.Script
 
 // run plays the script to its end, whatever fails.
 func run(t *testing.T, fsys *crashfs.FS) (h history) {

@@ -1,12 +1,9 @@
 package journal
 
 import (
-	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -18,13 +15,10 @@ import (
 	"github.com/tmd-project/tmd/internal/txid"
 	"github.com/tmd-project/tmd/internal/vfs/crashfs"
 	"github.com/tmd-project/tmd/internal/wal"
+	"github.com/tmd-project/tmd/journal/internal/journaltest"
 )
 
-func force(j *Journal, r record.Record) error {
-	done := make(chan error, 1)
-	j.Force(r, func(err error) { done <- err })
-	return <-done
-}
+var force, decision, end = journaltest.Force, journaltest.Decision, journaltest.End
 
 func mustOpen(t testing.TB, dir string, opts Options) *Journal {
 	j, err := Open(dir, opts)
@@ -33,34 +27,30 @@ func mustOpen(t testing.TB, dir string, opts Options) *Journal {
 	return j
 }
 
-func decision(origin txid.Origin, stamp int64) record.Record {
-	return record.Record{Kind: record.Commit, Txn: txid.ID{Issuer: origin, Stamp: stamp}.String(), Branches: []record.Branch{
-		{Resource: "orders", Qualifier: origin.Qualifier(1), Server: "7312345678901234567/orders", Evidence: "123456"},
-		{Resource: "billing", Qualifier: origin.Qualifier(2), Server: "7312345678901234568/billing", Evidence: "654321"},
-	}}
+func TestSuite(t *testing.T) {
+	journaltest.Run(t, func(t *testing.T) journaltest.Place {
+		dir := t.TempDir()
+		return journaltest.Place{
+			Open: func(c journaltest.Terms) (journaltest.Journal, error) {
+				return Open(dir, Options{Node: c.Node, DefaultNode: c.DefaultNode, MaxOutcomes: c.Window.Outcomes, MaxKeys: c.Window.Keys})
+			},
+			Size: func() (size int64) {
+				files, err := os.ReadDir(dir)
+				require.NoError(t, err)
+				for _, f := range files {
+					if info, err := f.Info(); err == nil { // or else compaction has just removed it
+						size += info.Size()
+					}
+				}
+				return size
+			},
+		}
+	})
 }
 
-func end(r record.Record) record.Record {
-	return record.Record{Kind: record.End, Txn: r.Txn, Committed: true}
-}
-
-func TestJournalKeepsItsName(t *testing.T) {
+func TestFilesAreTheOwnersAlone(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "a", "b")
-	_, err := Open(dir, Options{})
-	require.ErrorContains(t, err, "needs the node's name")
-	_, err = Open(dir, Options{Node: "n", MaxKeys: -1})
-	require.ErrorContains(t, err, "negative")
-	j := mustOpen(t, dir, Options{DefaultNode: "first"})
-	first := j.State().Origin()
-	require.NoError(t, j.Close())
-
-	_, err = Open(dir, Options{Node: "second"})
-	require.ErrorContains(t, err, `name this node "first" again`)
-	s := mustOpen(t, dir, Options{DefaultNode: "second"}).State()
-	require.Equal(t, "first", s.Node())
-	require.True(t, s.Knows(first))
-	require.NotEqual(t, first, s.Origin())
-
+	mustOpen(t, dir, Options{Node: "n"})
 	paths, err := filepath.Glob(dir + "/*")
 	require.NoError(t, err)
 	for _, path := range append(paths, dir, filepath.Dir(dir)) {
@@ -70,7 +60,7 @@ func TestJournalKeepsItsName(t *testing.T) {
 	}
 }
 
-func TestSecondOpenIsRefused(t *testing.T) {
+func TestSecondProcessIsRefused(t *testing.T) {
 	const variable = "TMD_TEST_LOCKED_JOURNAL"
 	dir, child := os.LookupEnv(variable)
 	if !child {
@@ -80,7 +70,7 @@ func TestSecondOpenIsRefused(t *testing.T) {
 	_, err := Open(dir, Options{Node: "n"})
 	require.ErrorContains(t, err, "in use by another process")
 	if !child {
-		cmd := exec.Command(os.Args[0], "-test.v", "-test.run=^TestSecondOpenIsRefused$")
+		cmd := exec.Command(os.Args[0], "-test.v", "-test.run=^TestSecondProcessIsRefused$")
 		cmd.Env = append(os.Environ(), variable+"="+dir, "GORACE=atexit_sleep_ms=0")
 		out, err := cmd.CombinedOutput()
 		require.NoError(t, err, "%s", out)
@@ -149,26 +139,13 @@ func TestFormat1(t *testing.T) {
 	require.Equal(t, []record.Record{{Kind: record.Heuristic, Txn: id(2).String(), Time: then, Committed: true, Damage: damage}}, s.Reports())
 }
 
-// The manager holds its mutex around Force, and takes it in the callback.
-func TestCallbacksNeverRunOnTheCaller(t *testing.T) {
+func TestFailedSyncIsFinal(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		fsys := crashfs.New()
 		j, err := open(fsys, crashDir, tinyWindow, tiny)
 		require.NoError(t, err)
 		r := decision(j.State().Origin(), 1)
-		locked := func() error {
-			var mu sync.Mutex
-			done := make(chan error)
-			mu.Lock()
-			j.Force(r, func(err error) {
-				mu.Lock()
-				defer mu.Unlock()
-				j.Append(end(r))
-				done <- err
-			})
-			mu.Unlock()
-			return <-done
-		}
+		locked := func() error { return journaltest.ForceLocked(j, r) }
 		require.NoError(t, locked())
 		fsys.FailAt(2, syscall.EIO)
 		require.ErrorIs(t, locked(), syscall.EIO)
@@ -203,45 +180,6 @@ func TestStalledDiskFailsTheJournal(t *testing.T) {
 	})
 }
 
-func TestOneInDoubtWhileManyFinish(t *testing.T) {
-	dir := t.TempDir()
-	j := mustOpen(t, dir, Options{Node: "n"})
-	origin := j.State().Origin()
-	doubt := decision(origin, 0)
-	doubt.Kind, doubt.Time = record.Prepare, time.UnixMicro(1)
-	require.NoError(t, force(j, doubt))
-	const count = 101_000
-	r := decision(origin, 0)
-	for i := int64(1); i <= count; i++ {
-		r.Txn = txid.ID{Issuer: origin, Stamp: i}.String()
-		if i%1000 == 0 {
-			require.NoError(t, force(j, r))
-			j.compactor.Wait()
-		} else {
-			j.Append(r)
-		}
-		j.Append(end(r))
-	}
-	require.NoError(t, j.Close())
-
-	var size int64
-	files, err := os.ReadDir(dir)
-	require.NoError(t, err)
-	for _, f := range files {
-		info, err := f.Info()
-		require.NoError(t, err)
-		size += info.Size()
-	}
-	t.Logf("%d bytes written, %d kept", j.log.End(), size)
-	require.Greater(t, j.log.End(), wal.LSN(24<<20))
-	require.Less(t, size, int64(8<<20))
-	s := mustOpen(t, dir, Options{}).State()
-	require.Equal(t, []record.Record{doubt}, s.Unfinished())
-	lastEvicted, oldestKept := txid.ID{Issuer: origin, Stamp: 1000}, txid.ID{Issuer: origin, Stamp: 1001}
-	require.False(t, s.Committed(lastEvicted.String()) || s.Covers(lastEvicted))
-	require.True(t, s.Committed(oldestKept.String()) && s.Covers(oldestKept))
-}
-
 // BenchmarkCommit forces a decision and appends its end. The baseline is a bare
 // append and fsync of as many bytes.
 func BenchmarkCommit(b *testing.B) {
@@ -255,30 +193,5 @@ func BenchmarkCommit(b *testing.B) {
 		}
 		require.NoError(b, f.Close())
 	})
-	for _, callers := range []int{1, 16, 256} {
-		b.Run(fmt.Sprint("callers=", callers), func(b *testing.B) {
-			j := mustOpen(b, b.TempDir(), Options{Node: "n"})
-			origin := j.State().Origin()
-			var stamp atomic.Int64
-			var wg sync.WaitGroup
-			b.ResetTimer()
-			for range callers {
-				wg.Go(func() {
-					for n := stamp.Add(1); n <= int64(b.N); n = stamp.Add(1) {
-						r := decision(origin, n)
-						if err := force(j, r); err != nil {
-							b.Error(err)
-							return
-						}
-						j.Append(end(r))
-					}
-				})
-			}
-			wg.Wait()
-			stats := j.log.Stats()
-			b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "commits/s")
-			b.ReportMetric(float64(stats.Syncs)/float64(b.N), "syncs/op")
-			b.ReportMetric(float64(stats.Writes)/float64(b.N), "writes/op")
-		})
-	}
+	journaltest.Benchmark(b, func(b *testing.B) journaltest.Journal { return mustOpen(b, b.TempDir(), Options{Node: "n"}) })
 }

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"os"
 	"time"
 
 	"github.com/go-json-experiment/json"
@@ -26,6 +27,10 @@ func invalid(format string, args ...any) *tm.Error {
 	return &tm.Error{Code: xa.Invalid, Message: fmt.Sprintf(format, args...), Op: -1}
 }
 
+func overLimit(err error) *tm.Error { return &tm.Error{Code: xa.Limit, Message: err.Error(), Op: -1} }
+
+var errTooSlow = fmt.Errorf("the request's body did not arrive within the limit of %v", transferWait)
+
 // readBody decodes a body, which may be empty, into v.
 func readBody(w http.ResponseWriter, r *http.Request, v any) *tm.Error {
 	var data []byte
@@ -34,13 +39,17 @@ func readBody(w http.ResponseWriter, r *http.Request, v any) *tm.Error {
 		data, err = io.ReadAll(http.MaxBytesReader(w, r.Body, api.MaxBody))
 	}
 	if _, large := errors.AsType[*http.MaxBytesError](err); large || r.ContentLength > api.MaxBody {
-		return &tm.Error{Code: xa.Limit, Message: api.ErrTooLarge.Error(), Op: -1}
+		return overLimit(api.ErrTooLarge)
+	} else if errors.Is(err, os.ErrDeadlineExceeded) {
+		return overLimit(errTooSlow)
 	} else if err != nil {
 		return invalid("the request's body did not arrive whole: %v", err)
 	}
 	// Left in place, the deadline would cancel a long operation.
 	_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
-	if err := api.Decode(data, v); err != nil && !errors.Is(err, api.ErrEmpty) {
+	if err := api.Decode(data, v); errors.Is(err, api.ErrTooDeep) {
+		return overLimit(err)
+	} else if err != nil && !errors.Is(err, api.ErrEmpty) {
 		return invalid("the request's body is not valid: %v", err)
 	}
 	return nil
@@ -126,10 +135,14 @@ func readFilter(r *http.Request, f tm.Filter) (tm.Filter, *tm.Error) {
 			f.After = values[0]
 		case name == "limit":
 			f.Limit, err = count(values[0])
+		case name == "all_nodes":
+			var value string
+			value, err = oneOf(values[0], "true", "false")
+			f.AllNodes = value == "true"
 		case name == "older_than":
 			f.OlderThan, err = duration(values[0])
 		default:
-			err = errors.New("unknown parameter; there are after, limit and older_than")
+			err = errors.New("unknown parameter; there are after, all_nodes, limit and older_than")
 		}
 		if err != nil {
 			return f, invalid("%.80s: %v", name, err)

@@ -33,7 +33,6 @@ var badBodies = map[string]string{
 	`{"ops": [{"resource": "a", "put": "k", "put": "j"}]}`:  `duplicate member "put"`,
 	`{"ops": [{"resource": "a", "put": "\ud800 alone"}]}`:   "surrogate",
 	"{\"ops\": [{\"resource\": \"a\", \"put\": \"\xe9\"}]}": "UTF-8",
-	`{"ops": [` + strings.Repeat("[", 20_000):               "depth",
 }
 
 func TestBadBodyAbortsTheTransaction(t *testing.T) {
@@ -99,6 +98,18 @@ func TestOversizedBody(t *testing.T) {
 	chunked := io.MultiReader(strings.NewReader(body))
 	d.do(http.MethodPost, transactions+d.begin()+"/commit", chunked).fails(409, "aborted", "limit", "16 MiB")
 	require.Empty(t, d.a.value("k"))
+}
+
+func TestDepthLimit(t *testing.T) {
+	t.Parallel()
+	d := startDaemon(t)
+	// The body, its ops and the operation are three levels.
+	nested := func(depth int) string {
+		return `{"ops": [{"resource": "a", "put": "\"[[[[", "value": ` + strings.Repeat("[", depth-3) + strings.Repeat("]", depth-3) + `}]}`
+	}
+	d.post(d.begin()+"/commit", nested(1000)).is(200, "committed")
+	d.post(d.begin()+"/commit", nested(1001)).fails(409, "aborted", "limit", "depth limit of 1000")
+	d.post("", nested(20_000)).fails(413, "", "limit", "depth limit of 1000")
 }
 
 // What arrives is a whole JSON object, but not the whole body.

@@ -34,7 +34,7 @@ func bind(op *sqlop.Op, tokens []token) (string, []driver.Value, error) {
 	if err := op.CheckArgs(len(places)); err != nil {
 		return "", nil, err
 	}
-	isOperator := func(i int) bool { return i >= 0 && i < len(tokens) && strings.Contains("+-*/%", tokens[i].text) }
+	isOperator := func(i int) bool { return i >= 0 && i < len(tokens) && strings.IndexAny(tokens[i].text, "+-*/%") == 0 }
 	var sql strings.Builder
 	args, copied := make([]driver.Value, len(places)), 0
 	for i, place := range places {

@@ -13,8 +13,8 @@ import (
 // application is an attached branch with the connection that runs it.
 type application struct {
 	branch
-	xa.Attachment
-	conn *sql.Conn
+	steps xa.Attachment
+	conn  *sql.Conn
 }
 
 func (d *database) attach(opts xa.Options, statements ...string) application {
@@ -39,7 +39,7 @@ func (a application) send(statements ...string) error {
 }
 
 func (a application) prepare() {
-	require.NoError(a, a.send(a.Attachment.Prepare...))
+	require.NoError(a, a.send(a.steps.Prepare...))
 }
 
 // A branch that is detached only by the close is at first unknown, and then can be lost.
@@ -61,14 +61,14 @@ func TestPhaseTwoWaitsForThePreparingSession(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
 	a := d.attach(xa.Options{}, insert)
-	last := len(a.Attachment.Prepare) - 1
-	require.NoError(t, a.send(a.Attachment.Prepare[:last]...))
+	last := len(a.steps.Prepare) - 1
+	require.NoError(t, a.send(a.steps.Prepare[:last]...))
 	receipt, done := a.vote(xa.VoteYes), make(chan error, 1)
 	go func() { done <- d.resource.Commit(t.Context(), a.xid, receipt) }()
 	require.Eventually(t, func() bool {
 		return d.count("information_schema.processlist where db = database() and state = 'User lock'") == 1
 	}, time.Minute, 10*time.Millisecond)
-	require.NoError(t, a.send(a.Attachment.Prepare[last]))
+	require.NoError(t, a.send(a.steps.Prepare[last]))
 	require.NoError(t, <-done)
 }
 
@@ -89,10 +89,10 @@ func TestAttachedThatIsNotPrepared(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
 	a := d.attach(xa.Options{}, insert)
-	_, _, err := a.Branch.Prepare(t.Context())
+	_, _, err := a.Prepare(t.Context())
 	failure(t, err, xa.OpFailed, "not prepared on this resource's server")
-	require.NoError(t, a.Branch.Rollback(t.Context()))
-	require.NoError(t, a.send(a.Attachment.Rollback...))
+	require.NoError(t, a.Rollback(t.Context()))
+	require.NoError(t, a.send(a.steps.Rollback...))
 
 	require.NoError(t, a.send(insert), "the connection is fit for other work")
 	require.Equal(t, 1, d.count("kv"))
@@ -103,8 +103,8 @@ func TestAbortUndoesAnAttachedBranch(t *testing.T) {
 	d := newDatabase(t)
 	early, late := d.attach(xa.Options{}, insert), d.attach(xa.Options{}, insert)
 	early.prepare()
-	require.NoError(t, early.Branch.Rollback(t.Context()))
-	require.NoError(t, late.Branch.Rollback(t.Context()))
+	require.NoError(t, early.Rollback(t.Context()))
+	require.NoError(t, late.Rollback(t.Context()))
 	late.prepare()
 
 	held, err := d.resource.Recover(t.Context())
@@ -119,9 +119,9 @@ func TestABranchStillBoundToItsConnectionIsNotGone(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
 	a := d.attach(xa.Options{}, insert)
-	require.NoError(t, a.send("xa end "+a.GID, "xa prepare "+a.GID, "do release_all_locks()"))
+	require.NoError(t, a.send("xa end "+a.steps.GID, "xa prepare "+a.steps.GID, "do release_all_locks()"))
 	failure(t, d.resource.Commit(t.Context(), a.xid, a.vote(xa.VoteYes)), xa.Unavailable, "must be closed")
-	require.NoError(t, a.send("xa rollback "+a.GID))
+	require.NoError(t, a.send("xa rollback "+a.steps.GID))
 }
 
 func TestAttachedWriteThatCannotRollBack(t *testing.T) {
@@ -129,7 +129,7 @@ func TestAttachedWriteThatCannotRollBack(t *testing.T) {
 	d := newDatabase(t)
 	d.exec("create table plain (n int) engine = MyISAM")
 	a := d.attach(xa.Options{}, "insert into plain values (1)")
-	require.ErrorContains(t, a.send(a.Attachment.Prepare...), "cannot roll back")
+	require.ErrorContains(t, a.send(a.steps.Prepare...), "cannot roll back")
 }
 
 func TestAbortCancelsAnAttachedStatement(t *testing.T) {
@@ -139,7 +139,7 @@ func TestAbortCancelsAnAttachedStatement(t *testing.T) {
 	failed := make(chan error, 1)
 	go func() { failed <- a.send("insert into kv values ('k', sleep(600))") }()
 	require.Eventually(t, func() bool { return d.count(sleeping) == 1 }, time.Minute, 10*time.Millisecond)
-	require.NoError(t, a.Branch.Rollback(t.Context()))
+	require.NoError(t, a.Rollback(t.Context()))
 	require.ErrorContains(t, <-failed, "interrupted")
 }
 

@@ -43,7 +43,7 @@ type branch struct {
 	name name
 	// changes is what showChanges gave at the start.
 	changes      string
-	serializable bool
+	serializable bool // and free to write
 
 	wrote bool
 	idle  bool // XA END has run
@@ -78,7 +78,7 @@ func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.B
 		wait = strconv.Itoa(int((max(time.Until(opts.Deadline), 0) + silence).Seconds()))
 	}
 	begin = append(begin, "SET SESSION wait_timeout = "+wait, "DO LAST_INSERT_ID(0)", showChanges)
-	b := &branch{r: r, name: n, serializable: opts.Isolation == xa.Serializable}
+	b := &branch{r: r, name: n, serializable: opts.Isolation == xa.Serializable && !opts.ReadOnly}
 	b.c, err = r.work.Get(ctx, func(c *conn) error {
 		return c.During(ctx, func() (err error) {
 			b.changes, err = c.report(begin...)

@@ -57,6 +57,8 @@ type resource struct {
 	waiters       waiters
 }
 
+var _ xa.Identifier = (*resource)(nil)
+
 func (r *resource) Close() error { return cmp.Or(r.work.Close(), r.phaseTwo.Close()) }
 
 // newIdentity is drawn for each request that may store it, so that a database

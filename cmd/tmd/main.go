@@ -40,7 +40,9 @@ func execute(adapters ...xa.Adapter) int {
 	root.PersistentPreRun = func(*cobra.Command, []string) { parsed = true }
 	root.AddCommand(
 		c.serveCommand(adapters),
+		c.doctorCommand(adapters),
 		c.storeCommand(),
+		c.benchCommand(),
 		c.listCommand("list", "List open and unfinished transactions", "/v1/transactions"),
 		c.listCommand("indoubt", "List what is prepared, still being finished, heuristic or a stranger", "/v1/indoubt"),
 		&cobra.Command{Use: "run [FILE]", Short: "Run and commit a transaction from a JSON file or standard input", Args: cobra.MaximumNArgs(1), RunE: c.run},

@@ -10,11 +10,24 @@ import (
 
 func (c *cli) serveCommand(adapters []xa.Adapter) *cobra.Command {
 	cmd := &cobra.Command{Use: "serve", Short: "Run the daemon", Args: cobra.NoArgs}
+	load := c.configFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		cfg, err := load()
+		if err != nil {
+			return err
+		}
+		return sidecar.Serve(cmd.Context(), cfg, adapters...)
+	}
+	return cmd
+}
+
+// configFlags gives a command the daemon's flags, and returns what loads them.
+func (c *cli) configFlags(cmd *cobra.Command) func() (*sidecar.Config, error) {
 	path := cmd.Flags().String("config", "", "configuration file")
 	for _, s := range api.Settings {
 		cmd.Flags().String(s.Flag(), "", s.Help+"; also "+s.Variable())
 	}
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+	return func() (*sidecar.Config, error) {
 		// The flags that every command takes stand for these two.
 		flags := map[string]string{}
 		if c.addr != "" {
@@ -28,11 +41,6 @@ func (c *cli) serveCommand(adapters []xa.Adapter) *cobra.Command {
 				flags[s.Key] = f.Value.String()
 			}
 		}
-		cfg, err := sidecar.LoadConfig(*path, flags)
-		if err != nil {
-			return err
-		}
-		return sidecar.Serve(cmd.Context(), cfg, adapters...)
+		return sidecar.LoadConfig(*path, flags)
 	}
-	return cmd
 }

@@ -149,7 +149,7 @@ func (j *Journal) Adopt(ctx context.Context) (*Journal, error) {
 }
 
 // tick is the time between two rounds.
-func (j *Journal) tick() time.Duration { return min(j.opts.Lease/8, time.Second) }
+func (j *Journal) tick() time.Duration { return min(j.opts.Lease/8, j.limits.tick) }
 
 // lookAround is one round of the watch.
 func (j *Journal) lookAround(ctx context.Context) {

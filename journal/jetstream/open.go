@@ -48,11 +48,13 @@ type limits struct {
 	compact, backlog int
 	// These bound a request, a force, a close and a doubt.
 	request, stall, closing, doubt time.Duration
+	// tick is the most time between two looks at another node's stream.
+	tick time.Duration
 }
 
 var defaultLimits = limits{
 	compact: 4 << 20, backlog: 256 << 20,
-	request: natsconn.Wait, stall: 30 * time.Second, closing: 5 * time.Second, doubt: 15 * time.Second,
+	request: natsconn.Wait, stall: 30 * time.Second, closing: 5 * time.Second, doubt: 15 * time.Second, tick: time.Second,
 }
 
 // Open takes over the node's journal, or makes one, and starts a new incarnation
@@ -166,6 +168,11 @@ func (o *opener) readDir() (err error) {
 // try looks at the stream, and takes it if it is still as it was seen.
 func (o *opener) try(ctx context.Context) (*Journal, error) {
 	s, err := o.find(ctx)
+	if errors.Is(err, errNoStream) && o.marker == nil {
+		if err = o.server.create(ctx, o.node); err == nil {
+			s, err = o.find(ctx)
+		}
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -205,16 +212,11 @@ func (o *opener) try(ctx context.Context) (*Journal, error) {
 	return j, err
 }
 
-// find returns the node's stream, and makes it if the directory knows of none.
+// find returns the node's stream, which must be the one that the directory knows, if any.
 func (o *opener) find(ctx context.Context) (*stream, error) {
 	s, err := o.server.find(ctx, txid.Address(o.node))
 	switch {
-	case errors.Is(err, errNoStream) && o.marker == nil:
-		if err := o.server.create(ctx, o.node); err != nil {
-			return nil, err
-		}
-		return o.server.find(ctx, txid.Address(o.node))
-	case errors.Is(err, errNoStream):
+	case errors.Is(err, errNoStream) && o.marker != nil:
 		return nil, refuse("node %q had this stream, and it is missing%s", o.node, o.lostAdvice())
 	case err == nil && o.marker != nil && o.marker.Stream != s.id:
 		return nil, refuse("this is not the stream that node %q had, but another of the same name%s", o.node, o.lostAdvice())
