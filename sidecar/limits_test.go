@@ -80,7 +80,7 @@ func TestSlowClients(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				// No request here gets as far as the manager.
-				server := newServer(t.Context(), newRouter(nil, nil, &Config{}), hclog.NewNullLogger())
+				server := newServer(t.Context(), newRouter(nil, nil, http.NotFoundHandler(), &Config{}), hclog.NewNullLogger())
 				listener := make(pipes)
 				g := newGate(listener, 1, nil)
 				go func() { _ = server.Serve(g) }()

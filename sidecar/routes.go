@@ -17,11 +17,13 @@ type route struct {
 	get, post http.HandlerFunc
 }
 
-func newRouter(m *tm.Manager, b *backups, cfg *Config) http.Handler {
+func newRouter(m *tm.Manager, b *backups, metrics http.Handler, cfg *Config) http.Handler {
 	h, g, mux := handlers{m}, newGuard(cfg), http.NewServeMux()
 	for _, r := range []route{
 		{"/healthz", anyone, healthy, nil},
 		{"/readyz", anyone, h.ready, nil},
+		{"/openapi.yaml", anyone, serveOpenAPI, nil},
+		{"/metrics", users, metrics.ServeHTTP, nil},
 		{"/v1/indoubt", users, h.list(tm.Filter{InDoubt: true}), nil},
 		{"/v1/nodes", users, h.nodes, nil},
 		{"/v1/locks", users, h.locks, nil},

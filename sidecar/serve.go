@@ -11,6 +11,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"os/signal"
 	"slices"
@@ -99,7 +100,7 @@ func (n node) run(ctx context.Context, adapters []xa.Adapter) (err error) {
 func (n node) serve(ctx context.Context, listener net.Listener, m *tm.Manager, j nodeJournal, b *backups) (err error) {
 	requests, endRequests := context.WithCancel(context.WithoutCancel(ctx))
 	defer endRequests()
-	server := newServer(requests, newRouter(m, b, n.cfg), n.log)
+	server := newServer(requests, newRouter(m, b, http.NotFoundHandler(), n.cfg), n.log)
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
 	n.log.Info("ready", "node", j.State().Node(), "listen", listener.Addr().String())
