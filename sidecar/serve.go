@@ -86,21 +86,23 @@ func (n node) run(ctx context.Context, adapters []xa.Adapter) (err error) {
 		return err
 	}
 	defer bus.Close()
+	counts := newMetrics()
 	m, err := tm.Open(ctx, tm.Config{
 		Journal: j, Bus: bus, Resources: resources, ScanInterval: n.cfg.scanInterval, MaxTransactions: n.cfg.maxTransactions, Logger: n.log,
-		Takeover: takeoverOf(j, busConfig),
+		Takeover: takeoverOf(j, busConfig), Observe: counts.count,
 	})
 	if err != nil {
 		return err
 	}
-	return n.serve(ctx, listener, m, j, &backups{resources: resources, log: n.log, stall: n.stall})
+	b := &backups{resources: resources, log: n.log, stall: n.stall}
+	return n.serve(ctx, listener, m, j, newRouter(m, b, counts.handler(m, j, resources), n.cfg))
 }
 
 // serve answers requests until it is time to stop, and then shuts the manager down.
-func (n node) serve(ctx context.Context, listener net.Listener, m *tm.Manager, j nodeJournal, b *backups) (err error) {
+func (n node) serve(ctx context.Context, listener net.Listener, m *tm.Manager, j nodeJournal, api http.Handler) (err error) {
 	requests, endRequests := context.WithCancel(context.WithoutCancel(ctx))
 	defer endRequests()
-	server := newServer(requests, newRouter(m, b, http.NotFoundHandler(), n.cfg), n.log)
+	server := newServer(requests, api, n.log)
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
 	n.log.Info("ready", "node", j.State().Node(), "listen", listener.Addr().String())
