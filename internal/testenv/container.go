@@ -38,7 +38,7 @@ type quiet struct{}
 
 func (quiet) Printf(string, ...any) {}
 
-func newContainer(k *kind, port int, settings []string) (runner, error) {
+func newContainer(k *kind, port int, su setup) (runner, error) {
 	image, err := k.chooseImage()
 	if err != nil {
 		return nil, err
@@ -53,6 +53,10 @@ func newContainer(k *kind, port int, settings []string) (runner, error) {
 		dataDir = ""
 	}
 	exposed := fmt.Sprintf("%d/tcp", k.port)
+	args, ports := k.args("0.0.0.0", k.port, dataDir, su.settings), []string{exposed}
+	if su.loopback {
+		args, ports = k.args("127.0.0.1", port, dataDir, su.settings), nil
+	}
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	c, err := testcontainers.GenericContainer(ctx, testcontainers.GenericContainerRequest{
@@ -61,9 +65,16 @@ func newContainer(k *kind, port int, settings []string) (runner, error) {
 			Name:         name,
 			Image:        image,
 			Env:          k.env,
-			Cmd:          k.args("0.0.0.0", k.port, dataDir, settings),
-			ExposedPorts: []string{exposed},
+			Cmd:          args,
+			ExposedPorts: ports,
 			HostConfigModifier: func(host *dockercontainer.HostConfig) {
+				for _, path := range su.mounts {
+					host.Binds = append(host.Binds, path+":"+path)
+				}
+				if su.loopback {
+					host.NetworkMode = "host"
+					return
+				}
 				// A port of Docker's choosing would change at each restart.
 				host.PortBindings = network.PortMap{network.MustParsePort(exposed): {
 					{HostIP: netip.MustParseAddr("127.0.0.1"), HostPort: strconv.Itoa(port)},
@@ -81,10 +92,17 @@ func newContainer(k *kind, port int, settings []string) (runner, error) {
 func (c *container) start(ctx context.Context) error { return c.Start(ctx) }
 
 func (c *container) kill(ctx context.Context) error {
-	if _, err := output(exec.CommandContext(ctx, "docker", "kill", c.GetContainerID())); err != nil {
+	if err := c.docker(ctx, "kill"); err != nil {
 		return err
 	}
-	_, err := output(exec.CommandContext(ctx, "docker", "wait", c.GetContainerID()))
+	return c.docker(ctx, "wait")
+}
+
+func (c *container) pause(ctx context.Context) error  { return c.docker(ctx, "pause") }
+func (c *container) resume(ctx context.Context) error { return c.docker(ctx, "unpause") }
+
+func (c *container) docker(ctx context.Context, command string) error {
+	_, err := output(exec.CommandContext(ctx, "docker", command, c.GetContainerID()))
 	return err
 }
 

@@ -100,6 +100,20 @@ func (p *process) kill(ctx context.Context) error {
 	return errors.Join(err, p.end(ctx, syscall.SIGKILL))
 }
 
+func (p *process) pause(ctx context.Context) error  { return p.signalAll(ctx, syscall.SIGSTOP) }
+func (p *process) resume(ctx context.Context) error { return p.signalAll(ctx, syscall.SIGCONT) }
+
+func (p *process) signalAll(ctx context.Context, signal syscall.Signal) error {
+	if err := p.cmd.Process.Signal(signal); err != nil {
+		return err
+	}
+	children, err := (&psutil.Process{Pid: int32(p.cmd.Process.Pid)}).ChildrenWithContext(ctx)
+	for _, child := range children {
+		_ = child.SendSignal(signal) // It may have ended by itself.
+	}
+	return err
+}
+
 func (p *process) end(ctx context.Context, signal syscall.Signal) error {
 	if err := p.cmd.Process.Signal(signal); err != nil && !errors.Is(err, os.ErrProcessDone) {
 		return err
@@ -131,6 +145,9 @@ func (p *process) logs(context.Context) string {
 
 func (p *process) remove(ctx context.Context) error {
 	if p.running(ctx) {
+		if p.kind.quit != syscall.SIGKILL {
+			_ = p.resume(ctx) // A paused server could not act on the signal.
+		}
 		if err := p.end(ctx, p.kind.quit); err != nil {
 			return err
 		}

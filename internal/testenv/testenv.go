@@ -12,13 +12,14 @@
 // files under the user's cache directory, stay for the next run.
 //
 // Everything is safe for parallel tests and parallel test binaries, except
-// that Kill and Start on one Server must not overlap.
+// that Kill, Start, Pause and Resume on one Server must not overlap.
 package testenv
 
 import (
 	"context"
 	"fmt"
 	"os"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -62,10 +63,21 @@ type installation struct {
 	files  []string
 }
 
+// setup is what sets one server apart from others of its kind.
+type setup struct {
+	settings []string
+	// loopback has a container use this machine's network, so that it can reach
+	// other servers and proxies. Only Linux allows that; elsewhere it means a process.
+	loopback bool
+	mounts   []string // paths that a container shares with this machine
+}
+
 // runner is a server as a container or as a process.
 type runner interface {
 	start(ctx context.Context) error
 	kill(ctx context.Context) error
+	pause(ctx context.Context) error
+	resume(ctx context.Context) error
 	running(ctx context.Context) bool
 	logs(ctx context.Context) string
 	remove(ctx context.Context) error
@@ -100,10 +112,30 @@ func (s *Server) NewDatabase(t testing.TB) string {
 // Kill ends the server with SIGKILL.
 func (s *Server) Kill(t testing.TB) {
 	t.Helper()
+	s.disturb(t, "kill", s.runner.kill)
+}
+
+// Pause stops the server's every thread until Resume. Its connections stay open.
+func (s *Server) Pause(t testing.TB) {
+	t.Helper()
+	s.disturb(t, "pause", s.runner.pause)
+}
+
+// Resume undoes Pause.
+func (s *Server) Resume(t testing.TB) {
+	t.Helper()
+	s.disturb(t, "resume", s.runner.resume)
+}
+
+// Log returns what the server has printed, over all its starts.
+func (s *Server) Log() string { return s.runner.logs(context.Background()) }
+
+func (s *Server) disturb(t testing.TB, what string, do func(context.Context) error) {
+	t.Helper()
 	if s.shared {
-		t.Fatalf("testenv: other tests use this %s server; start one of your own to kill", s.kind.name)
+		t.Fatalf("testenv: other tests use this %s server; start one of your own to %s", s.kind.name, what)
 	}
-	s.must(t, "kill", s.runner.kill)
+	s.must(t, what, do)
 }
 
 // Start brings a killed server back with the same port and data, and waits
@@ -149,12 +181,12 @@ func (s *Server) remove() error {
 	return nil
 }
 
-func launch(k *kind, settings []string) (*Server, error) {
+func launch(k *kind, su setup) (*Server, error) {
 	port, err := reservePort()
 	if err != nil {
 		return nil, err
 	}
-	r, err := newRunner(k, port.number, settings)
+	r, err := newRunner(k, port.number, su)
 	if err != nil {
 		port.release()
 		return nil, err
@@ -169,20 +201,20 @@ func launch(k *kind, settings []string) (*Server, error) {
 	return s, nil
 }
 
-func newRunner(k *kind, port int, settings []string) (runner, error) {
+func newRunner(k *kind, port int, su setup) (runner, error) {
 	switch mode := os.Getenv("TMD_TEST_SERVERS"); mode {
 	case "":
-		if dockerEngine() != nil {
-			return newProcess(k, port, settings)
+		if dockerEngine() != nil || su.loopback && runtime.GOOS != "linux" {
+			return newProcess(k, port, su.settings)
 		}
-		return newContainer(k, port, settings)
+		return newContainer(k, port, su)
 	case "local":
-		return newProcess(k, port, settings)
+		return newProcess(k, port, su.settings)
 	case "docker":
 		if err := dockerEngine(); err != nil {
 			return nil, fmt.Errorf("TMD_TEST_SERVERS=docker, but no Docker engine answers: %w", err)
 		}
-		return newContainer(k, port, settings)
+		return newContainer(k, port, su)
 	default:
 		return nil, fmt.Errorf(`TMD_TEST_SERVERS is %q; want "docker", "local" or nothing`, mode)
 	}
@@ -191,7 +223,12 @@ func newRunner(k *kind, port int, settings []string) (runner, error) {
 // fresh starts a server that lasts as long as the test.
 func fresh(t testing.TB, k *kind, settings []string) *Server {
 	t.Helper()
-	s, err := launch(k, settings)
+	return freshWith(t, k, setup{settings: settings})
+}
+
+func freshWith(t testing.TB, k *kind, su setup) *Server {
+	t.Helper()
+	s, err := launch(k, su)
 	if err != nil {
 		t.Fatalf("testenv: cannot run %s: %v", k.name, err)
 	}
@@ -234,7 +271,7 @@ func shared(t testing.TB, k *kind, name string) *Server {
 		t.Fatal("testenv: a shared server needs func TestMain(m *testing.M) { testenv.Main(m) }")
 	}
 	s, err := sharedServers.get(name, func() (*Server, error) {
-		s, err := launch(k, nil)
+		s, err := launch(k, setup{})
 		if err == nil {
 			s.shared = true
 		}
