@@ -21,6 +21,8 @@ type pool struct {
 	log  *wal.Log
 	size int
 
+	counts poolCounts
+
 	mu       sync.Mutex
 	unpinned sync.Cond
 	byID     map[pageID]*frame
@@ -52,6 +54,9 @@ func (p *pool) fetch(id pageID, load bool) (*frame, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	f := p.byID[id]
+	if f != nil {
+		p.counts.hits.Add(1)
+	}
 	for f == nil {
 		if f = p.victim(); f == nil {
 			p.unpinned.Wait()
@@ -77,6 +82,7 @@ func (p *pool) unpin(f *frame) {
 func (p *pool) victim() *frame {
 	if len(p.frames) < p.size {
 		p.frames = append(p.frames, &frame{data: make(page, pageSize)})
+		p.counts.frames.Add(1)
 		return p.frames[len(p.frames)-1]
 	}
 	for range 2 * p.size {
@@ -101,6 +107,7 @@ func (p *pool) reuse(f *frame, id pageID, load bool) error {
 		delete(p.byID, f.id)
 	}
 	if load {
+		p.counts.misses.Add(1)
 		if err := p.read(id, f.data); err != nil {
 			return err
 		}
