@@ -34,7 +34,7 @@ type metrics struct {
 	registry                               *prometheus.Registry
 	coordinator, subordinate               outcomeCounters
 	aborts                                 map[xa.Code]prometheus.Counter
-	otherAborts                            prometheus.Counter
+	otherAborts, droppedTraces             prometheus.Counter
 	work, prepare, journal, commit, decide prometheus.Observer
 }
 
@@ -68,11 +68,14 @@ func newMetrics() *metrics {
 		journal:     phases.WithLabelValues("journal"),
 		commit:      phases.WithLabelValues("commit"),
 		decide:      phases.WithLabelValues("decide"),
+		droppedTraces: prometheus.NewCounter(prometheus.CounterOpts{
+			Name: "tmd_traces_dropped_total", Help: "Transactions whose spans on this node did not reach the collector.",
+		}),
 	}
 	for _, code := range abortCodes {
 		x.aborts[code] = aborts.WithLabelValues(string(code))
 	}
-	x.registry.MustRegister(transactions, aborts, phases,
+	x.registry.MustRegister(transactions, aborts, phases, x.droppedTraces,
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return x
 }

@@ -20,6 +20,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/tmd-project/tmd/internal/observe"
 	"github.com/tmd-project/tmd/tm"
 	"github.com/tmd-project/tmd/tm/natsbus"
 	"github.com/tmd-project/tmd/xa"
@@ -30,6 +31,8 @@ const (
 	grace = 10 * time.Second
 	// replyGrace is how long replies may take to leave after that.
 	replyGrace = 2 * time.Second
+	// spanGrace is how long the last spans may take.
+	spanGrace = 500 * time.Millisecond
 )
 
 // Serve runs a node, logging to standard error, until ctx ends or SIGTERM or
@@ -40,7 +43,7 @@ func Serve(ctx context.Context, cfg *Config, adapters ...xa.Adapter) error {
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal kills
-	n := node{cfg: cfg, log: cfg.logger(os.Stderr), openJournal: openJournal, grace: grace, stall: transferWait}
+	n := node{cfg: cfg, log: cfg.logger(os.Stderr), openJournal: openJournal, grace: grace, stall: transferWait, spanGrace: spanGrace}
 	return n.run(ctx, adapters)
 }
 
@@ -50,6 +53,7 @@ type node struct {
 	log          hclog.Logger
 	openJournal  func(context.Context, *Config, hclog.Logger) (nodeJournal, error)
 	grace, stall time.Duration
+	spanGrace    time.Duration
 }
 
 // run opens the node's parts, serves, and closes them in the opposite order. The
@@ -87,9 +91,21 @@ func (n node) run(ctx context.Context, adapters []xa.Adapter) (err error) {
 	}
 	defer bus.Close()
 	counts := newMetrics()
+	ended := counts.count
+	if n.cfg.otlpEndpoint != "" {
+		spans, err := startTracer(n.cfg.otlpEndpoint, j.State().Node(), counts.droppedTraces, n.log.Named("otlp"))
+		if err != nil {
+			return err
+		}
+		defer spans.close(n.spanGrace)
+		ended = func(e observe.Ended) {
+			counts.count(e)
+			spans.add(e)
+		}
+	}
 	m, err := tm.Open(ctx, tm.Config{
 		Journal: j, Bus: bus, Resources: resources, ScanInterval: n.cfg.scanInterval, MaxTransactions: n.cfg.maxTransactions, Logger: n.log,
-		Takeover: takeoverOf(j, busConfig), Observe: counts.count,
+		Takeover: takeoverOf(j, busConfig), Observe: ended,
 	})
 	if err != nil {
 		return err
