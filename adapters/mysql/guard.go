@@ -1,9 +1,11 @@
 package mysql
 
 import (
+	"encoding/json"
 	"slices"
 	"strings"
 
+	"github.com/tmd-project/tmd/adapters/internal/sqlop"
 	"github.com/tmd-project/tmd/xa"
 )
 
@@ -127,4 +129,14 @@ func guard(tokens []token) (kind, error) {
 	}
 	k.taints = k.taints || has(tokens, "@", "GET_LOCK")
 	return k, nil
+}
+
+// LikelyWrites tells the manager whether another branch is worth keeping for a one-phase commit.
+func (*resource) LikelyWrites(body json.RawMessage) bool {
+	op, err := sqlop.Parse(body)
+	if err != nil {
+		return false
+	}
+	k, err := guard(tokenize(op.SQL, escapesOf("")))
+	return err == nil && k.writes
 }

@@ -157,3 +157,9 @@ func streamID(args []string) string {
 	}
 	return ""
 }
+
+// LikelyWrites tells the manager whether another branch is worth keeping for a one-phase commit.
+func (*resource) LikelyWrites(body json.RawMessage) bool {
+	op, err := parse(body)
+	return err == nil && op.spec.is(writes)
+}

@@ -1,6 +1,7 @@
 package record
 
 import (
+	"encoding/hex"
 	"fmt"
 	"slices"
 	"testing"
@@ -193,4 +194,21 @@ func FuzzEntry(f *testing.F) {
 			require.Equal(t, entries(s), entries(restore(t, entries(s), Window{})))
 		}
 	})
+}
+
+// The journal's fixture has the other kinds.
+func TestStoredResolution(t *testing.T) {
+	load := func(s *State, stored string) {
+		entry, err := hex.DecodeString(stored)
+		require.NoError(t, err)
+		require.NoError(t, s.Load(entry))
+	}
+	s := newState(Window{})
+	load(s, "06018080c489e5c5b2060374786e0377687900010172017101730265760000")
+	want := []Record{{Kind: Resolve, Txn: "txn", Time: epoch, Label: "why", Committed: true, Branches: []Branch{{"r", "q", "s", "ev"}}}}
+	require.Equal(t, want, s.Resolutions())
+	s = restore(t, entries(s), Window{})
+	require.Equal(t, want, s.Resolutions())
+	load(s, "07008080c489e5c5b2060374786e0000000000")
+	require.True(t, s.Idle())
 }
