@@ -119,6 +119,30 @@ func TestStandInIsReplaced(t *testing.T) {
 	require.Len(t, s.Reports(), 1)
 }
 
+func TestStandInLeavesAResolutionInSight(t *testing.T) {
+	t.Parallel()
+	url := newBroker(t).url
+	j, r := inDoubt(newNode(t, url, "n").brief())
+	kill(j)
+	adopted := adoptions(t, newNode(t, url, "survivor").brief().open())
+	standIn := next(t, adopted)
+	require.NoError(t, force(standIn, record.Record{Kind: record.Resolve, Txn: r.Txn}))
+	require.NoError(t, force(standIn, end(r)))
+	require.NoError(t, standIn.Close())
+	require.Len(t, next(t, adopted).State().Resolutions(), 1)
+}
+
+// The stand-in's next heartbeat is a quarter of an hour away.
+func TestStandInHearsAtOnceThatTheOwnerIsBack(t *testing.T) {
+	t.Parallel()
+	url := newBroker(t).url
+	j, _ := inDoubt(newNode(t, url, "n").brief())
+	kill(j)
+	standIn := next(t, adoptions(t, newNode(t, url, "survivor").open()))
+	newNode(t, url, "n").open()
+	require.ErrorIs(t, awaitFailure(t, standIn), ErrFenced)
+}
+
 func TestRestedJournalIsAdoptedOnlyWhenWoken(t *testing.T) {
 	t.Parallel()
 	url := newBroker(t).url

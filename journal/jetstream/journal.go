@@ -51,6 +51,8 @@ type Journal struct {
 	failed chan struct{}
 	// urgent and lazy wake the writer, for a force and for other records.
 	urgent, lazy chan struct{}
+	// warned wakes it for a heartbeat, which finds out whether it was fenced.
+	warned chan struct{}
 	// obsolete passes the position of a new snapshot to the purger.
 	obsolete chan uint64
 	writer   sync.WaitGroup

@@ -1,9 +1,12 @@
 package jetstream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+
+	"github.com/hashicorp/go-hclog"
 
 	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/internal/txid"
@@ -68,8 +71,9 @@ func clone(s *record.State) (c *record.State, err error) {
 
 // MoveToFiles turns the node's replicated journal into a file journal in
 // opts.Dir, with all that it holds, for journal.Open. If the directory's journal
-// is not replicated it does nothing, and needs no NATS. After a failure or a
-// crash, either this or Open picks up from there.
+// is not replicated it changes nothing, and needs no NATS; but it refuses an
+// empty directory if it sees that the node has a journal in a stream. After a
+// failure or a crash, either this or Open picks up from there.
 func MoveToFiles(ctx context.Context, opts Options) error {
 	return moveToFiles(ctx, vfs.OS{}, opts, defaultLimits)
 }
@@ -79,6 +83,8 @@ func moveToFiles(ctx context.Context, fsys vfs.FS, opts Options, limits limits) 
 	switch marker, err := dir.Marker(); {
 	case err != nil:
 		return fmt.Errorf("journal %s: %w", opts.Dir, err)
+	case marker == nil && opts.URL != "" && dir.Empty():
+		return checkNotReplicated(ctx, opts, limits)
 	case marker == nil:
 		return nil
 	case opts.URL == "":
@@ -106,4 +112,24 @@ func moveToFiles(ctx context.Context, fsys vfs.FS, opts Options, limits limits) 
 		return fmt.Errorf("journal %s: moving it to files: %w", opts.Dir, err)
 	}
 	return nil
+}
+
+// checkNotReplicated keeps a new file journal from taking the name of a replicated
+// one, whose outcomes and keys the node would then lack. It can only go by what
+// NATS tells it now, since a node with a file journal must start without NATS.
+func checkNotReplicated(ctx context.Context, opts Options, limits limits) error {
+	node := cmp.Or(opts.Node, opts.DefaultNode)
+	opts.Logger = hclog.NewNullLogger() // this user may have no right to JetStream
+	var last message
+	if server, err := connect(opts, limits.request); err == nil {
+		defer server.Conn().Close()
+		if s, err := server.find(ctx, txid.Address(node)); err == nil {
+			last, _ = s.last(ctx)
+		}
+	}
+	if last.base == 0 || last.kind == kindMoved {
+		return nil
+	}
+	return describe(txid.Address(node), fmt.Errorf(`it belongs to node %q, which now has an empty data directory and journal = "file": `+
+		`start it once with journal = "nats", and then change the kind; or delete the stream, if all in it may be lost`, node))
 }

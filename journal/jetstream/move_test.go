@@ -6,6 +6,7 @@ import (
 	"os"
 	"testing"
 
+	natsserver "github.com/nats-io/nats-server/v2/server"
 	"github.com/stretchr/testify/require"
 
 	"github.com/tmd-project/tmd/internal/record"
@@ -54,6 +55,9 @@ func TestCrashAtEveryStepOfAMove(t *testing.T) {
 	t.Parallel()
 	url := newBroker(t, smallMessages).url
 	js := admin(t, url)
+	// Each case has its own name: NATS can leave a deleted stream's messages to
+	// the next of that name, if it is deleted twice in quick succession.
+	cases := 0
 	faults := map[string]func(n *node, step int, blow func()) (happened func() bool){
 		"disk": func(n *node, step int, _ func()) func() bool {
 			disk, at := n.disk, n.disk.Ops()+step
@@ -68,7 +72,8 @@ func TestCrashAtEveryStepOfAMove(t *testing.T) {
 				for step, more := 1, true; more; step++ {
 					for _, replicated := range []bool{true, false} {
 						fate := fmt.Sprintf("step %d, then replicated=%t", step, replicated)
-						n := newNode(t, url, "n")
+						cases++
+						n := newNode(t, url, fmt.Sprint("n", cases))
 						want := n.withFiles()
 						origin := want.Origin()
 						if !there {
@@ -94,7 +99,7 @@ func TestCrashAtEveryStepOfAMove(t *testing.T) {
 							last, err := s.last(t.Context())
 							require.NoError(t, err)
 							require.Equal(t, replicated, last.base > 0 && last.kind != kindMoved, fate)
-							require.NoError(t, js.DeleteStream(t.Context(), streamName("n")))
+							require.NoError(t, js.DeleteStream(t.Context(), streamName(n.opts.Node)))
 						} else {
 							require.False(t, replicated, "%s: %v", fate, err)
 						}
@@ -159,4 +164,28 @@ func TestTwoJournalsAreNeverMerged(t *testing.T) {
 		wrong.refuses("was moved from this stream to files")
 	}
 	n.open()
+}
+
+func TestEmptyDiskDoesNotReplaceAReplicatedJournal(t *testing.T) {
+	t.Parallel()
+	url := newBroker(t).url
+	startOnFiles := func(url, name string) error {
+		n := newNode(t, url, name)
+		n.limits.request = patience
+		return moveToFiles(t.Context(), n.disk, n.opts, n.limits)
+	}
+	n := newNode(t, url, "n")
+	j, _ := inDoubt(n)
+	kill(j)
+	require.ErrorContains(t, startOnFiles(url, "n"), `start it once with journal = "nats"`)
+	require.NoError(t, startOnFiles(url, "another"))
+
+	_, err := n.start(t.Context(), false)
+	require.NoError(t, err)
+	require.NoError(t, startOnFiles(url, "n"), "the stream no longer has it")
+
+	plain := newBroker(t, func(o *natsserver.Options) { o.JetStream = false })
+	require.NoError(t, startOnFiles(plain.url, "n"))
+	plain.stop()
+	require.NoError(t, startOnFiles(plain.url, "n"), "a file journal does not wait for NATS")
 }

@@ -22,7 +22,8 @@ const readAhead = 16
 func take(ctx context.Context, s *stream, last message, h header, seed *record.State, opts Options, limits limits) (_ *Journal, err error) {
 	j := &Journal{
 		opts: opts, limits: limits, stream: s, header: h, seq: last.seq,
-		failed: make(chan struct{}), urgent: make(chan struct{}, 1), lazy: make(chan struct{}, 1), obsolete: make(chan uint64, 1),
+		failed: make(chan struct{}), urgent: make(chan struct{}, 1), lazy: make(chan struct{}, 1),
+		warned: make(chan struct{}, 1), obsolete: make(chan uint64, 1),
 	}
 	j.header.holder, j.header.lease = txid.NewIncarnation(), opts.Lease
 	j.close = sync.OnceValue(j.shutDown)
@@ -39,13 +40,16 @@ func take(ctx context.Context, s *stream, last message, h header, seed *record.S
 		}
 	}()
 
-	if !h.standIn {
-		if err := j.answerPings(); err != nil {
-			return nil, err
-		}
+	if err := j.answerPings(); err != nil {
+		return nil, err
 	}
 	if err := j.append(kindFence, nil); err != nil {
 		return nil, err
+	}
+	if last.held() {
+		// Until the last holder knows, it answers at this node's address too, and refuses
+		// the work that is sent there. If it misses this, its next heartbeat tells it.
+		_ = s.Conn().Publish(pingSubject(s.address, last.holder), nil)
 	}
 	if seed != nil {
 		return j, j.sow(seed)
@@ -55,10 +59,13 @@ func take(ctx context.Context, s *stream, last message, h header, seed *record.S
 
 func pingSubject(address, holder string) string { return ownerPrefix + address + "." + holder }
 
-// answerPings tells a second node of the same name that this one is alive.
+// answerPings tells a second node of the same name that this one is alive. A
+// ping that wants no answer is a successor's warning.
 func (j *Journal) answerPings() error {
 	sub, err := j.stream.Conn().Subscribe(pingSubject(j.stream.address, j.header.holder), func(m *nats.Msg) {
-		if j.ctx.Err() == nil {
+		if m.Reply == "" {
+			signal(j.warned)
+		} else if j.ctx.Err() == nil {
 			_ = m.Respond(nil) // unanswered, the other node takes over, which is safe
 		}
 	})

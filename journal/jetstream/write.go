@@ -75,6 +75,8 @@ func (j *Journal) write() {
 			}
 		case <-beat.C:
 			err = j.append(kindEntries, nil)
+		case <-j.warned:
+			err = j.append(kindEntries, nil)
 		case <-j.ctx.Done():
 			err = context.Cause(j.ctx)
 		}

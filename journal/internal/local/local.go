@@ -24,7 +24,7 @@ const (
 	lockName     = "lock"
 )
 
-// Dir is a journal's directory. All but Lock and Marker need the lock.
+// Dir is a journal's directory. All but Lock, Marker and Empty need the lock.
 type Dir struct {
 	FS   vfs.FS
 	Path string
@@ -165,6 +165,12 @@ func (d Dir) Clear() error {
 		}
 	}
 	return d.FS.SyncDir(d.Path)
+}
+
+// Empty says whether there is certainly no file journal.
+func (d Dir) Empty() bool {
+	names, err := d.files()
+	return len(names) == 0 && (err == nil || errors.Is(err, fs.ErrNotExist))
 }
 
 // files lists what is there of a file journal.
