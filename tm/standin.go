@@ -23,6 +23,8 @@ const (
 	surveyTimeout = 1500 * time.Millisecond
 	// busySurvey spaces a stand-in's scans while it has branches to finish.
 	busySurvey = time.Second
+	// routePoll spaces the looks for a route while the first survey runs.
+	routePoll = 20 * time.Millisecond
 )
 
 // Takeover gives a node the replicated journals of nodes that are lost.
@@ -101,7 +103,10 @@ func (m *Manager) standIn(estate Estate) {
 		return
 	}
 	log.Info("standing in for a node that is away")
-	m.step(func() { m.standIns[s] = true })
+	m.step(func() {
+		m.standIns[s] = true
+		m.tally(nil, roll{s.name: {}}) // so that the first survey does not wait for it
+	})
 	retired := make(chan struct{})
 	s.step(func() {
 		s.spawn(func() {
@@ -120,7 +125,7 @@ func (m *Manager) standIn(estate Estate) {
 
 func (m *Manager) surveyUntilIdle() {
 	for {
-		m.survey()
+		replaced := m.survey()
 		m.mu.Lock()
 		busy, quiet := m.node.Len() > 0, time.Since(m.heard) > linger
 		m.mu.Unlock()
@@ -129,15 +134,16 @@ func (m *Manager) surveyUntilIdle() {
 			wait = min(wait, busySurvey)
 		}
 		// What the surveys missed, a later scan finds unclaimed, which wakes a stand-in again.
-		if (!busy && quiet && m.state.Idle()) || !m.pause(wait, nil) {
+		if (!busy && (quiet || replaced) && m.state.Idle()) || !m.pause(wait, nil) {
 			return
 		}
 	}
 }
 
 // survey is a stand-in's scan. It finds the way to each server, the host's own
-// first, and rolls back the lost node's strays there.
-func (m *Manager) survey() {
+// first, and rolls back the lost node's strays there. It reports whether a live
+// node has the name, with another journal: a stand-in refuses the work sent to that one.
+func (m *Manager) survey() (replaced bool) {
 	routes := map[string]route{}
 	for _, ask := range []func() []*reply{
 		func() []*reply { return []*reply{{Node: m.host.name, Holdings: m.host.holdings(m.ctx, m.self.Node)}} },
@@ -151,11 +157,12 @@ func (m *Manager) survey() {
 		replies := ask()
 		m.step(func() {
 			for _, r := range replies {
+				replaced = replaced || r.Node == m.name
 				for _, h := range r.Holdings {
 					if _, reached := routes[h.Server]; !reached {
 						routes[h.Server] = route{r.Node, h.Resource}
 						m.routes[h.Server] = routes[h.Server]
-						m.node.Sweep(scan, r.Node+"/"+h.Resource, h.held())
+						m.node.Sweep(scan, r.Node+"/"+h.Resource+"@"+h.Server, h.held())
 					}
 				}
 			}
@@ -163,6 +170,19 @@ func (m *Manager) survey() {
 		})
 	}
 	m.step(func() { m.routes = routes })
+	return replaced
+}
+
+// routeTo gives the first survey time to find a server.
+func (m *Manager) routeTo(server string) (to route, reached bool) {
+	for {
+		m.mu.Lock()
+		to, reached = m.routes[server]
+		m.mu.Unlock()
+		if reached || time.Since(m.started) > surveyTimeout+rollTimeout || !m.pause(routePoll, nil) {
+			return to, reached
+		}
+	}
 }
 
 func (h holding) held() (all []xa.Held) {
@@ -215,12 +235,11 @@ func (m *Manager) holdings(ctx context.Context, address string) (all []holding) 
 // endElsewhere is a stand-in's phase two. The lost node's names for its resources
 // mean nothing here, so it goes by the server's identity, which the adapter checks.
 func (m *Manager) endElsewhere(e ending) error {
-	m.mu.Lock()
-	to, reached := m.routes[e.Server]
-	m.mu.Unlock()
-	if node, resource, surveyed := strings.Cut(e.Resource, "/"); surveyed {
-		to, reached = route{node, resource}, true
+	// A stray has no receipt, so the survey names its resource node/resource@server.
+	if _, found, stray := strings.Cut(e.Resource, "/"); stray {
+		_, e.Server, _ = strings.Cut(found, "@")
 	}
+	to, reached := m.routeTo(e.Server)
 	if !reached {
 		return fmt.Errorf("node %s is away, and no running node reaches this resource's server", m.name)
 	}

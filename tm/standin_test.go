@@ -125,3 +125,55 @@ func TestAQuestionWakesAJournalAtRest(t *testing.T) {
 		require.Equal(w, Committed, s.Outcome)
 	})
 }
+
+func TestAStrayIsRolledBackThoughItsFinderIsLost(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a := w.node("a", replicated)
+		b, c := w.node("b", replicated), w.node("c", sharing("ax", a.stores["x"]))
+		w.node("d", sharing("also-ax", a.stores["x"]))
+		id := a.begin()
+		a.stop()
+		a.stores["x"].prepared[xa.XID{Transaction: id, Branch: a.self.Qualifier(99)}] = []string{"stray"}
+		w.deliver(func(e envelope) int {
+			if e.Call != nil && e.Call.Kind == callEnd && e.Call.Ending.Resource == "ax" {
+				return 0
+			}
+			return 1
+		})
+		b.adopt(a)
+		w.wait(10 * time.Second)
+		require.Equal(w, "aborting", b.listed(Filter{})[0].State)
+		c.stop()
+		w.wait(10 * time.Second)
+		a.holds("x")
+	})
+}
+
+func TestAStandInWaitsNeitherForTheLostNodeNorForARetry(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a := w.node("a", replicated)
+		b, _ := w.node("b", replicated), w.node("c", sharing("ax", a.stores["x"]))
+		w.wait(time.Second)
+		a.stores["x"].answerCommit(xa.Errorf(xa.Unavailable, "down"))
+		w.ok(a.Start(w.Context(), Options{}, ops("x", "1"), true))
+		a.stop()
+		b.step(func() { b.hear("a") }) // a lost node says no goodbye
+		a.stores["x"].answerCommit(nil)
+		b.adopt(a)
+		w.wait(4 * rollGrace)
+		a.holds("x", "1")
+	})
+}
+
+func TestAnIdleStandInMakesWayForANewNodeOfThatName(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a, b := w.node("a", replicated), w.node("b", replicated)
+		a.stop()
+		b.adopt(a)
+		w.wait(time.Second)
+		require.Equal(w, []string{"a"}, b.Self().StandsInFor)
+		w.node("a")
+		w.wait(2 * defaultScanInterval)
+		require.Empty(w, b.Self().StandsInFor)
+	})
+}
