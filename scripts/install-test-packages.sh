@@ -23,6 +23,7 @@ need "gcc libc6-dev" cc # for the race detector
 need postgresql postgres /usr/lib/postgresql/*/bin/postgres
 need redis-tools redis-server redis-check-rdb
 need mariadb-server-core mariadbd /usr/sbin/mariadbd
+need chromium-headless-shell chromium-headless-shell chromium google-chrome
 need curl curl
 need jq jq
 /usr/bin/python3 -c "import psycopg" 2>/dev/null || missing="$missing python3-psycopg"

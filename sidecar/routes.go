@@ -20,6 +20,8 @@ type route struct {
 func newRouter(m *tm.Manager, b *backups, metrics http.Handler, cfg *Config) http.Handler {
 	h, g, mux := handlers{m}, newGuard(cfg), http.NewServeMux()
 	for _, r := range []route{
+		{"/{$}", anyone, serveConsole, nil},
+		{"/console/{file}", anyone, serveConsole, nil},
 		{"/healthz", anyone, healthy, nil},
 		{"/readyz", anyone, h.ready, nil},
 		{"/openapi.yaml", anyone, serveOpenAPI, nil},
