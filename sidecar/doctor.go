@@ -18,6 +18,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/tmd-project/tmd/internal/pemfile"
+	"github.com/tmd-project/tmd/journal/jetstream"
 	"github.com/tmd-project/tmd/tm/natsbus"
 	"github.com/tmd-project/tmd/xa"
 )
@@ -86,6 +87,9 @@ func Doctor(ctx context.Context, cfg *Config, adapters ...xa.Adapter) []Finding 
 	run("api", cfg.checkAPI)
 	run("data_dir", cfg.checkDataDir)
 	run("nats", cfg.checkNATS)
+	if cfg.journal == "nats" {
+		run("journal", cfg.checkJetStream)
+	}
 	for _, name := range slices.Sorted(maps.Keys(chosen)) {
 		run("resources."+name, func(ctx context.Context, f *findings) { cfg.checkResource(ctx, f, name, chosen[name]) })
 	}
@@ -231,6 +235,22 @@ func (c *Config) natsFix(err error) string {
 	default:
 		return "start a NATS server of version 2.2 or later, or correct nats.url"
 	}
+}
+
+func (c *Config) checkJetStream(ctx context.Context, f *findings) {
+	opts, err := c.journalOptions(hclog.NewNullLogger())
+	if err != nil {
+		f.fault("mend [nats] first", err)
+		return
+	}
+	for _, found := range jetstream.Check(ctx, opts) {
+		if found.Fatal {
+			f.fault(found.Fix, errors.New(found.Problem))
+		} else {
+			f.warn(found.Fix, "%s", found.Problem)
+		}
+	}
+	f.pass("JetStream answers, and can keep the journal")
 }
 
 var plainWord = regexp.MustCompile(`^[\w./][\w./-]*$`)

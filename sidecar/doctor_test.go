@@ -58,6 +58,33 @@ func TestDoctorChecksNATS(t *testing.T) {
 	}
 }
 
+// The permissions are those that the manual gives.
+func TestDoctorChecksJetStream(t *testing.T) {
+	t.Parallel()
+	permissions := &server.Permissions{
+		Publish:   &server.SubjectPermission{Allow: []string{"tmd.v1.>", "$JS.API.>"}},
+		Subscribe: &server.SubjectPermission{Allow: []string{"tmd.v1.>", "_INBOX.>"}},
+	}
+	on := func(jetStream bool) *daemon {
+		url := runNATS(t, &server.Options{
+			JetStream: jetStream, StoreDir: t.TempDir(), Users: []*server.User{{Username: "node", Password: "hunter2", Permissions: permissions}},
+		})
+		return newDaemon(t, fmt.Sprintf("journal = 'nats'\nlease = '1m'\nnats = {url = %q, user = 'node', password = 'hunter2'}", url))
+	}
+	require.Regexp(t, `^fault: .*"jetstream" block[^\n]*$`, on(false).examine("journal"))
+	require.Empty(t, newDaemon(t).examine("journal"))
+
+	d := on(true)
+	require.Regexp(t, "^ok: .*\nwarning: NATS is a single server.*\nwarning: .*sync_interval", d.examine("journal"))
+	require.NoError(t, d.start())
+	require.Regexp(t, "^ok: .*\nwarning: .* 1 of the 3 replicas", d.examine("journal"))
+	d.post("", twoStores("")).is(200, "committed")
+	d.stop()
+	require.NoError(t, d.wait())
+	require.NoError(t, d.start()) // it reads the journal back
+	require.NotContains(t, d.logText(), "Permissions Violation")
+}
+
 func TestDoctorChecksCertificates(t *testing.T) {
 	t.Parallel()
 	for life, want := range map[time.Duration]string{-time.Hour: "^fault: .* expired on", time.Hour: "\nwarning: .* expires on", 30 * 24 * time.Hour: "^ok: .*$"} {
