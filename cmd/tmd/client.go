@@ -36,10 +36,10 @@ type cli struct {
 
 func (c *cli) preferAdminToken() { c.token = cmp.Or(c.token, os.Getenv("TMD_ADMIN_TOKEN")) }
 
-// call makes one request, never twice, and decodes a successful reply into out.
+// call makes one request, never twice, and decodes the reply into out.
 func (c *cli) call(method, path string, body []byte, out any) error {
 	wait := replyWait
-	if body != nil {
+	if body != nil && path == "/v1/transactions" {
 		wait += time.Hour // a transaction's longest timeout
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), wait)
@@ -52,24 +52,27 @@ func (c *cli) call(method, path string, body []byte, out any) error {
 	return c.receive(resp, out)
 }
 
-// receive decodes a successful reply into out, and makes an error of any other.
+// receive decodes a reply into out, and makes an error of any but a success.
 func (c *cli) receive(resp *http.Response, out any) error {
 	var reply struct {
 		api.Reply
 		Transactions json.RawMessage `json:"transactions"`
+		Nodes        json.RawMessage `json:"nodes"`
+		Waits        json.RawMessage `json:"waits"`
 	}
 	data, err := io.ReadAll(resp.Body)
 	if err == nil {
 		err = json.Unmarshal(data, &reply)
 	}
 	switch {
-	case err == nil && resp.StatusCode == http.StatusOK && (reply.Outcome != "" || reply.Transactions != nil):
+	case err == nil && resp.StatusCode == http.StatusOK && (reply.Outcome != "" || reply.Transactions != nil || reply.Nodes != nil || reply.Waits != nil):
 		return json.Unmarshal(data, out)
 	case resp.StatusCode == http.StatusBadRequest && bytes.HasPrefix(data, []byte("Client sent an HTTP request to an HTTPS server")):
 		return errors.New("the daemon takes only TLS, so nothing was done: set --ca-cert, or begin --addr with https://")
 	case err != nil || reply.Error == nil || reply.Error.Code == "":
 		return fmt.Errorf("%w: what came back (%s) is not a whole reply from tmd", errLost, resp.Status)
 	default:
+		_ = json.Unmarshal(data, out) // a refusal may say more than its error
 		return errors.Join(describe(reply.Reply), c.print(json.RawMessage(data), nil))
 	}
 }

@@ -6,10 +6,12 @@ import (
 	"net/http"
 	"net/url"
 	"runtime/debug"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tmd-project/tmd/internal/api"
+	"github.com/tmd-project/tmd/tm"
 )
 
 func transactionPath(id string) string { return "/v1/transactions/" + url.PathEscape(id) }
@@ -23,26 +25,32 @@ func (c *cli) abort(_ *cobra.Command, args []string) error {
 }
 
 func (c *cli) show(_ *cobra.Command, args []string) error {
-	return c.status(http.MethodGet, transactionPath(args[0]))
+	var s api.Status
+	if err := c.call(http.MethodGet, transactionPath(args[0]), nil, &s); err != nil {
+		return err
+	}
+	var a advice
+	if s.Role != "" || len(s.Branches) > 0 || s.State == "stranger" {
+		a = advise([]api.Status{s}, c.roll())
+	} else if s.State != "done" || s.Outcome == string(tm.Unknown) {
+		a.why = "node " + s.Node + " has no part in it now; tmd list --all-nodes shows the nodes that do"
+	}
+	return c.print(s, slices.Concat(statusRows(s), timelineRows(s.Timeline), paragraph(a.rows())))
 }
 
 func (c *cli) forget(_ *cobra.Command, args []string) error {
 	c.preferAdminToken()
-	return c.status(http.MethodPost, transactionPath(args[0])+"/forget")
-}
-
-// status makes a call that gives a status, and prints that.
-func (c *cli) status(method, path string) error {
 	var s api.Status
-	if err := c.call(method, path, nil, &s); err != nil {
+	if err := c.call(http.MethodPost, transactionPath(args[0])+"/forget", nil, &s); err != nil {
 		return err
 	}
-	return c.print(s, statusRows(s))
+	return c.print(s, [][]string{{"forgotten", s.ID}, {"outcome", s.Outcome}, {"state", s.State}})
 }
 
 func (c *cli) listCommand(name, short, path string) *cobra.Command {
 	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs}
 	olderThan := cmd.Flags().Duration("older-than", 0, "only what was started at least this long ago")
+	allNodes := cmd.Flags().Bool("all-nodes", false, "ask every node, and name those that do not answer")
 	cmd.RunE = func(*cobra.Command, []string) error {
 		all, query := api.Page{Transactions: []api.Status{}}, url.Values{}
 		if *olderThan < 0 {
@@ -50,15 +58,25 @@ func (c *cli) listCommand(name, short, path string) *cobra.Command {
 		} else if *olderThan > 0 {
 			query.Set("older_than", olderThan.String())
 		}
+		if *allNodes {
+			query.Set("all_nodes", "true")
+		}
 		for more := true; more; {
 			var page api.Page
 			if err := c.call(http.MethodGet, path+"?"+query.Encode(), nil, &page); err != nil {
 				return err
 			}
 			all.Transactions, more = append(all.Transactions, page.Transactions...), page.Next != ""
+			all.Unanswered = append(all.Unanswered, page.Unanswered...)
 			query.Set("after", page.Next)
 		}
-		return c.print(all, listRows(all.Transactions))
+		slices.Sort(all.Unanswered)
+		all.Unanswered = slices.Compact(all.Unanswered)
+		rows := listRows(all.Transactions, *allNodes)
+		if name == "indoubt" && len(all.Transactions) > 0 {
+			rows = append(rows, nil, []string{"On the node that lists it, tmd show ID says why it waits and what is safe to do."})
+		}
+		return c.print(all, append(rows, unansweredRows(all.Unanswered)...))
 	}
 	return cmd
 }

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"os"
+	"strings"
 
 	"github.com/tmd-project/tmd/xa"
 )
@@ -13,6 +15,9 @@ import (
 type echo struct{ damaged bool }
 
 var echoAdapter = xa.Adapter{Type: "echo", Open: func(_ context.Context, cfg xa.Config) (xa.Resource, error) {
+	if file, ok := strings.CutPrefix(cfg.URL, "holds:"); ok {
+		return holding{file: file}, nil
+	}
 	return echo{damaged: cfg.URL == "damaged"}, nil
 }}
 
@@ -44,4 +49,32 @@ func (echoBranch) Exec(_ context.Context, op json.RawMessage) (json.RawMessage, 
 		return nil, xa.Errorf(xa.Deadlock, "first\nsecond\x1b[2J")
 	}
 	return op, nil
+}
+
+// holding, at the URL "holds:FILE", has the prepared branch that FILE names until
+// that is renamed to FILE.committed or FILE.aborted.
+type holding struct {
+	echo
+	file string
+}
+
+func (h holding) Commit(context.Context, xa.XID, xa.Receipt) error   { return h.end(".committed") }
+func (h holding) Rollback(context.Context, xa.XID, xa.Receipt) error { return h.end(".aborted") }
+
+func (h holding) end(suffix string) error {
+	if os.Rename(h.file, h.file+suffix) != nil {
+		return xa.ErrNotFound
+	}
+	return nil
+}
+
+func (h holding) Recover(context.Context) ([]xa.Held, error) {
+	text, err := os.ReadFile(h.file)
+	if os.IsNotExist(err) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	xid, err := xa.ParseXID(strings.TrimSpace(string(text)))
+	return []xa.Held{{XID: xid}}, err
 }

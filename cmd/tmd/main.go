@@ -26,7 +26,9 @@ const (
 // usageError is wrong usage that only a command itself can see.
 type usageError struct{ error }
 
-func main() { os.Exit(execute(pagestore.Adapter(), mysql.Adapter(), postgres.Adapter(), redis.Adapter())) }
+func main() {
+	os.Exit(execute(pagestore.Adapter(), mysql.Adapter(), postgres.Adapter(), redis.Adapter()))
+}
 
 // execute runs the command line, and returns the exit status.
 func execute(adapters ...xa.Adapter) int {
@@ -43,12 +45,16 @@ func execute(adapters ...xa.Adapter) int {
 		c.doctorCommand(adapters),
 		c.storeCommand(),
 		c.benchCommand(),
+		c.journalCommand(),
+		c.resolveCommand(),
 		c.listCommand("list", "List open and unfinished transactions", "/v1/transactions"),
 		c.listCommand("indoubt", "List what is prepared, still being finished, heuristic or a stranger", "/v1/indoubt"),
 		&cobra.Command{Use: "run [FILE]", Short: "Run and commit a transaction from a JSON file or standard input", Args: cobra.MaximumNArgs(1), RunE: c.run},
-		&cobra.Command{Use: "show ID", Short: "Show a transaction", Args: oneID, RunE: c.show},
+		&cobra.Command{Use: "show ID", Short: "Show a transaction, its timeline, and what is safe to do", Args: oneID, RunE: c.show},
 		&cobra.Command{Use: "abort ID", Short: "Abort a transaction", Args: oneID, RunE: c.abort},
-		&cobra.Command{Use: "forget ID", Short: "Clear a heuristic report", Args: oneID, RunE: c.forget},
+		&cobra.Command{Use: "forget ID", Short: "Clear a heuristic report, or a resolution that will never be confirmed", Args: oneID, RunE: c.forget},
+		&cobra.Command{Use: "nodes", Short: "List the nodes, and how they are", Args: cobra.NoArgs, RunE: c.nodes},
+		&cobra.Command{Use: "locks", Short: "Show who waits for whom on all nodes, why, and what is safe to do", Args: cobra.NoArgs, RunE: c.locks},
 		&cobra.Command{Use: "version", Short: "Print the version", Args: cobra.NoArgs, RunE: c.version},
 	)
 	addCompletion(root)

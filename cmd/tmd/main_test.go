@@ -37,7 +37,7 @@ func TestScripts(t *testing.T) {
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"ready": ready, "begin": begin, "status": status, "capture": capture, "gateway": gateway,
-			"spoil": spoil, "offer": offer, "appears": appears,
+			"spoil": spoil, "offer": offer, "appears": appears, "until": until,
 		},
 	})
 }
@@ -90,6 +90,16 @@ func status(ts *testscript.TestScript, _ bool, args []string) {
 	if err := ts.Exec(args[1], args[2:]...); err == nil || err.Error() != "exit status "+args[0] {
 		ts.Fatalf("it ended with %v", err)
 	}
+}
+
+// until TEXT COMMAND... repeats a command until it prints that text.
+func until(ts *testscript.TestScript, _ bool, args []string) {
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+		if ts.Check(ts.Exec(args[1], args[2:]...)); strings.Contains(ts.ReadFile("stdout"), args[0]) {
+			return
+		}
+	}
+	ts.Fatalf("it never printed %q", args[0])
 }
 
 // capture sets ID to the transaction that the last command printed as JSON.

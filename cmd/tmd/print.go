@@ -1,14 +1,19 @@
 package main
 
 import (
+	"bufio"
+	"cmp"
 	"encoding/json"
 	"fmt"
+	"io"
 	"os"
 	"slices"
 	"strings"
 	"text/tabwriter"
+	"time"
 
 	"github.com/tmd-project/tmd/internal/api"
+	"github.com/tmd-project/tmd/internal/observe"
 	"github.com/tmd-project/tmd/internal/textfile"
 )
 
@@ -19,7 +24,13 @@ func (c *cli) print(value any, rows [][]string) error {
 		encoder.SetEscapeHTML(false)
 		return encoder.Encode(value)
 	}
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	return writeTable(os.Stdout, rows)
+}
+
+// writeTable escapes every cell. A row of one cell or none starts the columns anew.
+func writeTable(out io.Writer, rows [][]string) error {
+	buffered := bufio.NewWriter(out)
+	table := tabwriter.NewWriter(buffered, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		for i := range row {
 			row[i] = textfile.Escape(row[i])
@@ -28,7 +39,7 @@ func (c *cli) print(value any, rows [][]string) error {
 			return err
 		}
 	}
-	return table.Flush()
+	return cmp.Or(table.Flush(), buffered.Flush())
 }
 
 func join(items []string) string { return strings.Join(items, ", ") }
@@ -49,10 +60,46 @@ func replyRows(r api.Reply) [][]string {
 	return filled(rows)
 }
 
+// dashed makes a row with no empty cell.
+func dashed(cells ...string) []string {
+	for i := range cells {
+		cells[i] = cmp.Or(cells[i], "-")
+	}
+	return cells
+}
+
+// paragraph sets rows off from those before, if there are any.
+func paragraph(rows [][]string) [][]string {
+	if len(rows) == 0 {
+		return nil
+	}
+	return append([][]string{nil}, rows...)
+}
+
+func clock(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000Z") }
+
+func nodeOf(s api.Status) string {
+	if s.StandIn != "" {
+		return s.Node + " (at " + s.StandIn + ")"
+	}
+	return s.Node
+}
+
+func branchList(s api.Status) string {
+	var branches []string
+	for _, b := range s.Branches {
+		branches = append(branches, b.Resource+":"+b.State)
+	}
+	return join(branches)
+}
+
 func statusRows(s api.Status) [][]string {
 	rows := [][]string{
-		{"id", s.ID}, {"outcome", s.Outcome}, {"state", s.State}, {"role", s.Role}, {"label", s.Label}, {"age", s.Age},
+		{"id", s.ID}, {"outcome", s.Outcome}, {"state", s.State}, {"node", nodeOf(s)}, {"role", s.Role}, {"label", s.Label}, {"age", s.Age},
 		{"waiting for", join(s.WaitingFor)}, {"heuristic", join(s.Heuristic)}, {"cause", s.Cause},
+	}
+	if r := s.Resolution; r != nil {
+		rows = append(rows, []string{"resolution", r.Outcome + " by an operator at " + clock(r.At)}, []string{"reason", r.Reason})
 	}
 	for _, b := range s.Branches {
 		rows = append(rows, []string{"branch", b.Resource, b.State, b.XID, b.Detail})
@@ -60,20 +107,36 @@ func statusRows(s api.Status) [][]string {
 	return filled(rows)
 }
 
-func listRows(all []api.Status) [][]string {
-	rows := [][]string{{"ID", "STATE", "OUTCOME", "AGE", "LABEL", "BRANCHES", "WAITING FOR"}}
-	for _, s := range all {
-		var branches []string
-		for _, b := range s.Branches {
-			branches = append(branches, b.Resource+":"+b.State)
-		}
-		row := []string{s.ID, s.State, s.Outcome, s.Age, s.Label, join(branches), join(s.WaitingFor)}
-		for i := range row {
-			if row[i] == "" {
-				row[i] = "-"
-			}
-		}
-		rows = append(rows, row)
+func timelineRows(events []observe.Event) [][]string {
+	if len(events) == 0 {
+		return nil
+	}
+	rows := [][]string{nil, {"TIME", "AFTER", "PART", "STATE"}}
+	for _, e := range events {
+		after := e.At.Sub(events[0].At).Round(100 * time.Microsecond)
+		rows = append(rows, []string{clock(e.At), after.String(), cmp.Or(e.Branch, "(transaction)"), e.State})
 	}
 	return rows
+}
+
+// listRows has a column of nodes if the rows may be of several.
+func listRows(all []api.Status, allNodes bool) [][]string {
+	rows := [][]string{{"ID", "NODE", "STATE", "OUTCOME", "AGE", "LABEL", "BRANCHES", "WAITING FOR"}}
+	for _, s := range all {
+		allNodes = allNodes || s.StandIn != ""
+		rows = append(rows, dashed(s.ID, nodeOf(s), s.State, s.Outcome, s.Age, s.Label, branchList(s), join(s.WaitingFor)))
+	}
+	if !allNodes {
+		for i, row := range rows {
+			rows[i] = slices.Delete(row, 1, 2)
+		}
+	}
+	return rows
+}
+
+func unansweredRows(nodes []string) [][]string {
+	if len(nodes) == 0 {
+		return nil
+	}
+	return [][]string{nil, {"This may not be all. No answer came from: " + join(nodes)}}
 }

@@ -17,12 +17,16 @@ import (
 )
 
 // spoil FROM TO truncate drops a file's last byte. spoil FROM TO flip TEXT flips a bit of that text.
+// spoil FROM TO append TEXT adds that text.
 func spoil(ts *testscript.TestScript, _ bool, args []string) {
 	text := ts.ReadFile(args[0])
 	data := []byte(text)
-	if args[2] == "truncate" {
+	switch args[2] {
+	case "truncate":
 		data = data[:len(data)-1]
-	} else {
+	case "append":
+		data = append(data, args[3]...)
+	default:
 		data[strings.Index(text, args[3])] ^= 1
 	}
 	ts.Check(os.WriteFile(ts.MkAbs(args[1]), data, 0o600))
