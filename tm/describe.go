@@ -224,6 +224,9 @@ func stepName(t *protocol.Txn, step protocol.Step) string {
 	case protocol.Unverified:
 		return "unverified"
 	case protocol.Ended:
+		if t.State == protocol.Prepared {
+			return stateDone // a reader, released by a resolution
+		}
 		return string(outcomeName(t.Outcome))
 	default:
 		return stateHeuristic

@@ -103,6 +103,11 @@ func (m *Manager) track(rec record.Record) *resolution {
 // carryOut finishes the branches of a durable resolution, and then compares it
 // with the coordinator's decision, however long either takes.
 func (m *Manager) carryOut(r *resolution) {
+	m.step(func() {
+		if t := m.live(r.Txn); t != nil {
+			m.node.ReleaseReaders(t.Txn)
+		}
+	})
 	finished := m.finishResolved(r)
 	close(r.tried)
 	for {

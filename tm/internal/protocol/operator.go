@@ -40,6 +40,16 @@ func (n *Node) Abandon(t *Txn, reason string) {
 	n.retryFinish(t)
 }
 
+// ReleaseReaders frees the read locks of a prepared transaction whose writers an
+// operator is finishing. They would otherwise wait for the coordinator.
+func (n *Node) ReleaseReaders(t *Txn) {
+	for _, b := range t.Branches {
+		if t.State == Prepared && b.Step == Reading {
+			n.finishBranch(t, b)
+		}
+	}
+}
+
 // Drop stops waiting for the coordinator of a prepared transaction, whose
 // branches an operator has finished.
 func (n *Node) Drop(t *Txn) {
