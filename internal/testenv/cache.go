@@ -23,6 +23,9 @@ type template struct {
 var templates memo[*kind, template]
 
 func (k *kind) template() (template, error) {
+	if k.program != "" {
+		return template{installation: installation{binary: k.program}}, nil
+	}
 	return templates.get(k, func() (template, error) {
 		inst, err := k.locate()
 		if err != nil {

@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"strconv"
 	"sync"
+	"syscall"
 	"time"
 
 	dockercontainer "github.com/moby/moby/api/types/container"
@@ -67,6 +68,11 @@ func newContainer(k *kind, port int, su setup) (runner, error) {
 			Env:          k.env,
 			Cmd:          args,
 			ExposedPorts: ports,
+			ConfigModifier: func(config *dockercontainer.Config) {
+				if k.program != "" {
+					config.Entrypoint, config.User = []string{k.program}, fmt.Sprintf("%d:%d", os.Getuid(), os.Getgid())
+				}
+			},
 			HostConfigModifier: func(host *dockercontainer.HostConfig) {
 				for _, path := range su.mounts {
 					host.Binds = append(host.Binds, path+":"+path)
@@ -101,8 +107,12 @@ func (c *container) kill(ctx context.Context) error {
 func (c *container) pause(ctx context.Context) error  { return c.docker(ctx, "pause") }
 func (c *container) resume(ctx context.Context) error { return c.docker(ctx, "unpause") }
 
-func (c *container) docker(ctx context.Context, command string) error {
-	_, err := output(exec.CommandContext(ctx, "docker", command, c.GetContainerID()))
+func (c *container) signal(ctx context.Context, signal syscall.Signal) error {
+	return c.docker(ctx, "kill", "--signal", strconv.Itoa(int(signal)))
+}
+
+func (c *container) docker(ctx context.Context, args ...string) error {
+	_, err := output(exec.CommandContext(ctx, "docker", append(args, c.GetContainerID())...))
 	return err
 }
 

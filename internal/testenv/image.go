@@ -26,6 +26,9 @@ var images memo[*kind, string]
 // chooseImage returns the official image if it is here or can be pulled, and
 // otherwise one made from this machine's binaries.
 func (k *kind) chooseImage() (string, error) {
+	if k.program != "" {
+		return emptyImage()
+	}
 	return images.get(k, func() (string, error) {
 		if haveImage(k.image) {
 			return k.image, nil

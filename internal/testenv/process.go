@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 	"syscall"
 	"time"
 
@@ -41,7 +42,9 @@ func newProcess(k *kind, port int, settings []string) (runner, error) {
 	if err != nil {
 		return nil, errors.Join(err, os.RemoveAll(dir))
 	}
-	err = errors.Join(os.Mkdir(data, 0o700), os.CopyFS(data, os.DirFS(tpl.data)))
+	if k.program == "" {
+		err = errors.Join(os.Mkdir(data, 0o700), os.CopyFS(data, os.DirFS(tpl.data)))
+	}
 	if err == nil && k.unprivileged {
 		err = handOver(dir)
 	}
@@ -64,6 +67,7 @@ func (p *process) start(ctx context.Context) error {
 	if p.kind.unprivileged {
 		cmd = serverCommand(p.dir, p.argv[0], p.argv[1:]...)
 	}
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "TMD_") })
 	cmd.Stdout, cmd.Stderr = log, log
 	if err := cmd.Start(); err != nil {
 		return err
@@ -102,6 +106,10 @@ func (p *process) kill(ctx context.Context) error {
 
 func (p *process) pause(ctx context.Context) error  { return p.signalAll(ctx, syscall.SIGSTOP) }
 func (p *process) resume(ctx context.Context) error { return p.signalAll(ctx, syscall.SIGCONT) }
+
+func (p *process) signal(_ context.Context, signal syscall.Signal) error {
+	return p.cmd.Process.Signal(signal)
+}
 
 func (p *process) signalAll(ctx context.Context, signal syscall.Signal) error {
 	if err := p.cmd.Process.Signal(signal); err != nil {

@@ -43,6 +43,8 @@ type kind struct {
 	quit    syscall.Signal    // ends the server at once, leaving nothing outside its directory
 
 	unprivileged bool // it refuses to run as root
+	// program is the binary of a Program, which needs neither locate nor an image.
+	program string
 
 	// locate finds the server's binary, and the files besides shared libraries
 	// that it needs in an image.
@@ -76,6 +78,7 @@ type setup struct {
 type runner interface {
 	start(ctx context.Context) error
 	kill(ctx context.Context) error
+	signal(ctx context.Context, signal syscall.Signal) error
 	pause(ctx context.Context) error
 	resume(ctx context.Context) error
 	running(ctx context.Context) bool
@@ -127,6 +130,15 @@ func (s *Server) Resume(t testing.TB) {
 	s.disturb(t, "resume", s.runner.resume)
 }
 
+// Signal sends a signal, and does not wait for its effect.
+func (s *Server) Signal(t testing.TB, signal syscall.Signal) {
+	t.Helper()
+	s.disturb(t, "signal", func(ctx context.Context) error { return s.runner.signal(ctx, signal) })
+}
+
+// Running reports whether the server has not ended. A paused one is running.
+func (s *Server) Running() bool { return s.runner.running(context.Background()) }
+
 // Log returns what the server has printed, over all its starts.
 func (s *Server) Log() string { return s.runner.logs(context.Background()) }
 
@@ -135,7 +147,17 @@ func (s *Server) disturb(t testing.TB, what string, do func(context.Context) err
 	if s.shared {
 		t.Fatalf("testenv: other tests use this %s server; start one of your own to %s", s.kind.name, what)
 	}
-	s.must(t, what, do)
+	s.must(t, what, func(ctx context.Context) error {
+		err := do(ctx)
+		// A program may just have ended by itself, which Docker is slow to note.
+		for tries := 0; err != nil && s.kind.program != "" && tries < 100; tries++ {
+			if !s.runner.running(ctx) {
+				return nil
+			}
+			time.Sleep(100 * time.Millisecond)
+		}
+		return err
+	})
 }
 
 // Start brings a killed server back with the same port and data, and waits
