@@ -124,8 +124,8 @@ func guard(tokens []token) (kind, error) {
 			"can be part of a transaction", keyword)
 	case keyword == "SET" && has(next[:min(1, len(next))], "STATEMENT"):
 		return kind{}, xa.Errorf(xa.Invalid, "SET STATEMENT is refused: use SET, which lasts until the end of the branch")
-	case keyword == "SET" && has(tokens, "GLOBAL", "PERSIST", "PERSIST_ONLY"), has(tokens, "OUTFILE"):
-		return kind{}, xa.Errorf(xa.Invalid, "SET GLOBAL and INTO OUTFILE are refused: they cannot be rolled back")
+	case keyword == "SET" && has(tokens, "GLOBAL", "PERSIST", "PERSIST_ONLY"), has(tokens, "OUTFILE", "DUMPFILE"):
+		return kind{}, xa.Errorf(xa.Invalid, "SET GLOBAL, INTO OUTFILE and INTO DUMPFILE are refused: they cannot be rolled back")
 	}
 	k.taints = k.taints || has(tokens, "@", "GET_LOCK")
 	return k, nil

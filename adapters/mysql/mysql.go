@@ -120,11 +120,13 @@ func (r *resource) finish(ctx context.Context, verb string, xid xa.XID, receipt 
 		return err
 	}
 	var fate error
+	sent := 0
 	err = use(ctx, r.phaseTwo, func(c *conn) error {
 		if receipt.Server != "" && !slices.Contains(c.identities, receipt.Server) {
 			c.Lost = true // so that the next try looks the host up again
 			return xa.Errorf(xa.Unavailable, "the resource's url leads to server %s, but the branch was prepared in %s", c.identities[0], receipt.Server)
 		}
+		sent++
 		refusal := c.Exec(script(n.takeLock(), verb+n.xid, n.releaseLock()))
 		if sqlState(refusal) == "" {
 			return refusal
@@ -141,7 +143,10 @@ func (r *resource) finish(ctx context.Context, verb string, xid xa.XID, receipt 
 			if held[xid] {
 				return xa.Errorf(xa.Unavailable, "the branch is still bound to the connection that prepared it, which must be closed")
 			}
-			fate = xa.ErrNotFound
+			if fate = xa.ErrNotFound; sent > 1 {
+				// At the manager's first attempt, "not found" would mean that somebody else ended it.
+				fate = xa.Errorf(xa.Unavailable, "the connection was lost, perhaps after the branch had ended")
+			}
 			return err
 		}
 		return refusal

@@ -177,3 +177,18 @@ func TestContract(t *testing.T) {
 func (d *database) prepareByHand(xid string) {
 	d.exec("set pseudo_slave_mode = 1; xa start " + xid + "; " + insert + "; xa end " + xid + "; xa prepare " + xid)
 }
+
+// ErrNotFound at the first attempt would be reported as damage.
+func TestALostReplyToCommitIsNotAMissingBranch(t *testing.T) {
+	d := newDatabase(t)
+	link := testenv.Proxy(t, d.url)
+	d.reach(link.URL)
+	first := d.begin(xa.Options{}, "insert into kv values ('first', '1')")
+	require.NoError(t, d.resource.Commit(t.Context(), first.xid, first.vote(xa.VoteYes))) // leaves an idle connection
+	b := d.begin(xa.Options{}, "insert into kv values ('second', '1')")
+	receipt := b.vote(xa.VoteYes)
+	link.On("XA COMMIT", testenv.SwallowReply)
+	require.ErrorContains(t, d.resource.Commit(t.Context(), b.xid, receipt), "connection was lost")
+	require.ErrorIs(t, d.resource.Commit(t.Context(), b.xid, receipt), xa.ErrNotFound)
+	require.Equal(t, 2, d.count("kv"))
+}

@@ -83,3 +83,19 @@ func (c *conn) describe(s *statement, sql string) error {
 	}
 	return err
 }
+
+// catalogChanges gives another text after a table, type or function has changed,
+// and each time if the server does not count.
+const catalogChanges = `SELECT CASE WHEN pg_catalog.current_setting('track_counts')::bool
+		THEN sum(pg_catalog.pg_stat_get_tuples_updated(t) + pg_catalog.pg_stat_get_tuples_deleted(t))::text ELSE pg_catalog.clock_timestamp()::text END
+	FROM pg_catalog.unnest('{pg_catalog.pg_attribute,pg_catalog.pg_class,pg_catalog.pg_proc,pg_catalog.pg_type}'::regclass[]) t`
+
+// watchCatalog empties the caches after a migration. A cached statement keeps its
+// parameters' types, and would round a value for a column that has been widened.
+func (r *resource) watchCatalog(c *conn) error {
+	row, err := c.Row(catalogChanges)
+	if err == nil && r.catalog.Swap(row[0]) != row[0] {
+		r.schema.Add(1)
+	}
+	return err
+}

@@ -47,6 +47,7 @@ type resource struct {
 	prepared                *roll.Roll[map[string]prepared]
 	// schema counts the signs that cached statements are out of date.
 	schema    atomic.Uint64
+	catalog   atomic.Value // the last answer to catalogChanges
 	warnFsync sync.Once
 }
 
@@ -137,6 +138,9 @@ func fateOf(c *conn, evidence string, commit bool) (fate, err error) {
 func (r *resource) Recover(ctx context.Context) (held []xa.Held, err error) {
 	err = use(ctx, r.control, func(c *conn) error {
 		held = nil
+		if err := r.watchCatalog(c); err != nil {
+			return err
+		}
 		return c.Query("SELECT gid FROM pg_catalog.pg_prepared_xacts WHERE database = pg_catalog.current_database()", nil, func(row []string) {
 			if xid, err := xa.ParseXID(row[0]); err == nil {
 				held = append(held, xa.Held{XID: xid})

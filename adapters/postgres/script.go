@@ -34,6 +34,9 @@ func changesRows(keyword string) bool {
 	return keyword == "INSERT" || keyword == "UPDATE" || keyword == "DELETE" || keyword == "MERGE"
 }
 
+// PreparesEarly tells the manager that a prepared branch keeps all its locks.
+func (*resource) PreparesEarly() {}
+
 // LikelyWrites tells the manager whether another branch is worth keeping for a one-phase commit.
 func (r *resource) LikelyWrites(body json.RawMessage) bool {
 	op, err := sqlop.Parse(body)

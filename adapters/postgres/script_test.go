@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -110,4 +111,23 @@ func TestAScriptIsNotSentOnADeadConnection(t *testing.T) {
 	d.exec("select pg_terminate_backend(pid, 60000) from pg_stat_activity where datname = current_database() and pid <> pg_backend_pid()")
 	require.NoError(t, d.begin(xa.Options{}, insert).Commit(t.Context()))
 	require.Equal(t, 1, d.count("kv"))
+}
+
+func TestAScanNoticesAWidenedColumn(t *testing.T) {
+	d := newDatabase(t)
+	d.exec("create table m (a real)")
+	insert := op("insert into m values ($1)", `"args":["1234567.89"]`)
+	_, err := d.resource.Recover(t.Context())
+	require.NoError(t, err)
+	d.warm(insert)
+	d.exec("alter table m alter a type numeric(12,2); select pg_stat_force_next_flush()")
+	for stored, patience := "", time.Now().Add(time.Minute); !strings.Contains(stored, "1234567.89"); {
+		require.True(t, time.Now().Before(patience), "it is stored as %s", stored)
+		_, err := d.resource.Recover(t.Context())
+		require.NoError(t, err)
+		b := d.begin(xa.Options{})
+		b.run(insert)
+		stored = b.run(op("select a from m"))
+		require.NoError(t, b.Rollback(t.Context()))
+	}
 }
