@@ -200,6 +200,7 @@ func (m *Manager) settled(t *txn) {
 func (m *Manager) ended(t *txn) {
 	t.stopTimers()
 	t.stopVotes()
+	m.uncountEarly(t)
 	// A committed key has just entered the journal's window with the end record.
 	m.freeKey(t)
 	delete(m.txns, t.Txn)

@@ -135,7 +135,7 @@ func lateReply(replies <-chan *reply, c *call) (*reply, error) {
 func (m *Manager) execRemote(t *txn, node string, all []Op, from, to int, planned bool) ([]json.RawMessage, int, *protocol.Cause) {
 	ops := all[from:to]
 	there := func(op Op) bool { return m.nodeOf(op) == node }
-	c := &call{Kind: callExec, Txn: t.ID, Last: planned && !slices.ContainsFunc(all[to:], there)}
+	c := &call{Kind: callExec, Txn: t.ID, Last: planned && !slices.ContainsFunc(all[to:], there), More: to < len(all)}
 	// Only the first call carries the plan.
 	planned = planned && !slices.ContainsFunc(all[:from], there)
 	c.Planned = planned
@@ -163,7 +163,7 @@ func (m *Manager) execRemote(t *txn, node string, all []Op, from, to int, planne
 	case len(r.Results) != len(ops):
 		return nil, 0, causef(xa.OpFailed, "node %s gave %d results for %d operations", node, len(r.Results), len(ops))
 	}
-	if c.Last {
+	if r.Voting {
 		m.step(func() { m.node.Asked(t.Txn, node) })
 	}
 	return r.Results, 0, nil

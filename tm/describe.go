@@ -15,6 +15,8 @@ const (
 	stateStranger  = "stranger"
 	stateHeuristic = "heuristic"
 	stateResolved  = "resolved"
+	// onlyReads is the detail of a stranger that voted read-only.
+	onlyReads = "it holds only read locks"
 )
 
 // status describes a transaction from all that this node has on it. The caller

@@ -39,10 +39,42 @@ type writeGuesser interface {
 	LikelyWrites(op json.RawMessage) bool
 }
 
+// earlyPreparer is a resource whose prepare frees no lock, and takes none that
+// it does not report as a wait. Only such a one may prepare while others still work.
+type earlyPreparer interface{ PreparesEarly() }
+
+func (r *resource) preparesEarly() bool {
+	_, able := r.Resource.Resource.(earlyPreparer)
+	return able
+}
+
+// countEarly has t count towards maxEarly, if there is room. The caller holds the mutex.
+func (m *Manager) countEarly(t *txn) bool {
+	if !t.early && m.early < maxEarly {
+		t.early = true
+		m.early++
+	}
+	return t.early
+}
+
+func (m *Manager) uncountEarly(t *txn) {
+	if t.early {
+		t.early = false
+		m.early--
+	}
+}
+
+// mayVoteEarly says whether a subordinate may vote after ops, though other nodes
+// have more to do. The caller holds the mutex.
+func (m *Manager) mayVoteEarly(t *txn, ops []Op) bool {
+	return !slices.ContainsFunc(ops, func(op Op) bool { return !m.resources[op.Resource].preparesEarly() }) &&
+		!slices.ContainsFunc(t.branches, func(b *branch) bool { return !b.resource.preparesEarly() }) && m.countEarly(t)
+}
+
 // paceOf chooses for the operation at an index of a batch. Only the last batch of
 // a one-request transaction shows that a branch has no more to come, and one
 // that may be the sole writer is kept for a one-phase commit.
-func (m *Manager) paceOf(t *txn, batch []Op, at int) pace {
+func (m *Manager) paceOf(t *txn, r *resource, batch []Op, at int) pace {
 	// A later operation on the same resource is usually near, so this stays cheap.
 	node, name := m.locate(batch[at].Resource)
 	later := batch[at+1:]
@@ -60,13 +92,9 @@ func (m *Manager) paceOf(t *txn, batch []Op, at int) pace {
 		return atCommit
 	case len(later) == 0:
 		return together
-	case !t.early && m.early == maxEarly:
+	case !r.preparesEarly() || !m.countEarly(t):
 		return atCommit
-	case !t.early:
-		t.early = true
-		m.early++
-	}
-	if len(m.txns) >= busyAt {
+	case len(m.txns) >= busyAt:
 		return together
 	}
 	return alongside

@@ -83,9 +83,8 @@ func (m *Manager) runBatch(ctx context.Context, t *txn, ops []Op, attach ...stri
 	}
 	// A running batch holds back the vote, so it is open unless it was aborted.
 	aborted := !t.Open()
-	if t.early {
-		t.early = false
-		m.early--
+	if t.Role == protocol.Coordinator { // a subordinate does not see the others' work end
+		m.uncountEarly(t)
 	}
 	m.node.EndWork(t.Txn)
 	m.unlock()
@@ -137,7 +136,7 @@ func (m *Manager) run(ctx context.Context, t *txn, ops []Op) (results []json.Raw
 			if r == nil {
 				return nil, at, m.noSuchResource(ops[at].Resource)
 			}
-			result, err := m.execLocal(t, r, ops[at].Body, m.paceOf(t, ops, at))
+			result, err := m.execLocal(t, r, ops[at].Body, m.paceOf(t, r, ops, at))
 			if err != nil {
 				cause := protocol.CauseOf(err, name, xa.OpFailed)
 				return nil, at, &cause

@@ -76,8 +76,9 @@ type Manager struct {
 	unobserved  []*history
 	resolutions map[string]*resolution
 	standIns    map[*Manager]bool
-	// routes says, in a stand-in, which node's resource leads to each server.
-	routes map[string]route
+	// routes says, in a stand-in, which node's resource leads to each server and XID.
+	routes   map[string]route
+	surveyed bool
 	// heard is when a stand-in last had a message.
 	heard time.Time
 	// peerWaits has the long waits that other nodes have told of.
@@ -103,6 +104,7 @@ type resource struct {
 
 	// The Manager's mutex guards what the last scan found.
 	strangers []xa.Held
+	revived   []xa.Held // prepared, though their transactions have committed and ended
 	failure   error
 }
 

@@ -233,3 +233,39 @@ func TestTheTimelineFollowsEachBranch(t *testing.T) {
 		}
 	})
 }
+
+func TestForgetKeepsTheDecisionOfAnAbandonedBranch(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a := w.node("a")
+		a.stores["x"].answerCommit(errors.New("down"))
+		id := w.ok(a.Start(w.Context(), Options{}, ops("x", "1", "y", "2"), true)).ID
+		_, err := a.Resolve(w.Context(), id, Resolution{Outcome: Committed, Reason: "burnt", Abandon: true})
+		require.NoError(w, err)
+		w.wait(2 * time.Hour)
+		w.ok(a.Start(w.Context(), Options{}, ops("z", "1"), true)) // moves the window on
+		require.NoError(w, a.Forget(w.Context(), id))
+		a.stores["x"].answerCommit(nil)
+		w.wait(time.Minute)
+		require.Equal(w, []string{"x"}, a.only().Heuristic)
+
+		w.fails(Refused, Committed)(a.resolveAs(id, Aborted))
+		w.ok(a.resolveAs(id, Committed))
+		a.holds("x", "1")
+		require.NoError(w, a.Forget(w.Context(), id))
+		w.wait(time.Minute)
+		require.Empty(w, a.listed(Filter{}))
+	})
+}
+
+func TestAForgottenResolutionStillReachesItsCoordinator(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a, b := w.node("a"), w.node("b")
+		id := strand(a, b, true)
+		w.ok(b.resolveAs(id, Aborted))
+		require.NoError(w, b.Forget(w.Context(), id))
+		require.Empty(w, b.listed(Filter{}))
+		a.start()
+		w.wait(time.Minute)
+		require.Equal(w, []string{"b/x"}, a.only().Heuristic)
+	})
+}

@@ -55,6 +55,17 @@ func (r *resolution) overruling() error {
 	return fated{how, "an operator resolved it as " + string(r.outcome()) + ": " + r.Label}
 }
 
+// damage is the report that is due if the coordinator decided otherwise.
+func (r *resolution) damage(committed bool) record.Record {
+	report := record.Record{Kind: record.Heuristic, Txn: r.Txn, Committed: committed}
+	for _, b := range r.Branches {
+		report.Damage = append(report.Damage, record.Damage{
+			Resource: b.Resource, Qualifier: b.Qualifier, Ended: protocol.HeuristicEnd(r.overruling()), Detail: r.overruling().Error(),
+		})
+	}
+	return report
+}
+
 // fated is one of package xa's fates of a branch, in other words.
 type fated struct {
 	fate    error
@@ -164,12 +175,7 @@ func (m *Manager) reconcile(r *resolution) (done bool) {
 		return false
 	}
 	if outcomeName(v.Outcome) != r.outcome() {
-		report := record.Record{Kind: record.Heuristic, Txn: r.Txn, Committed: v.Outcome == protocol.Committed}
-		for _, b := range r.Branches {
-			report.Damage = append(report.Damage, record.Damage{
-				Resource: b.Resource, Qualifier: b.Qualifier, Ended: protocol.HeuristicEnd(r.overruling()), Detail: r.overruling().Error(),
-			})
-		}
+		report := r.damage(v.Outcome == protocol.Committed)
 		if have, _ := m.state.Report(r.Txn); !slices.Equal(have.Damage, report.Damage) && m.report(report) != nil {
 			return false
 		}

@@ -24,7 +24,6 @@ func (m *Manager) Resolve(ctx context.Context, id string, d Resolution) (Page, e
 	case strings.TrimSpace(d.Reason) == "" || len(d.Reason) > maxReason:
 		return Page{}, refused(causef(xa.Invalid, "a resolution needs a reason, of at most %d bytes", maxReason))
 	}
-	verdict, live := m.verdictOn(ctx, id, nil)
 	replies, unanswered := m.askAll(ctx, &call{Kind: callShow, Txns: []string{id}})
 	gather := func() Page {
 		page := Page{Statuses: m.known(id), Unanswered: unanswered}
@@ -34,6 +33,7 @@ func (m *Manager) Resolve(ctx context.Context, id string, d Resolution) (Page, e
 		return page
 	}
 	page := gather()
+	verdict, live := m.decisionOn(ctx, id, page.Statuses)
 	cause := contradiction(d.Outcome, verdict, live, page.Statuses)
 	if cause == nil && ctx.Err() != nil {
 		cause = causef(xa.Unavailable, "the caller hung up before every node was heard")
@@ -56,6 +56,23 @@ func (m *Manager) Resolve(ctx context.Context, id string, d Resolution) (Page, e
 		return page, err
 	}
 	return page, nil
+}
+
+// decisionOn is verdictOn, if some node holds a prepared writer. Otherwise the
+// transaction may have committed in one phase, and nothing may be presumed.
+func (m *Manager) decisionOn(ctx context.Context, id string, known []Status) (verdict protocol.Outcome, live bool) {
+	writer := func(b BranchStatus) bool {
+		return b.State == "prepared" || (b.State == stateStranger && b.Detail != onlyReads)
+	}
+	if slices.ContainsFunc(known, func(s Status) bool { return s.Resolution != nil || slices.ContainsFunc(s.Branches, writer) }) {
+		return m.verdictOn(ctx, id, nil)
+	}
+	name, err := txid.Parse(id)
+	if err != nil {
+		return protocol.Unknown, false
+	}
+	v := m.learn(ctx, id, name)
+	return v.Outcome, v.Outcome == protocol.Undecided
 }
 
 // contradiction says why a resolution must not be made, or returns nil.
@@ -165,6 +182,11 @@ func (m *Manager) resolutionOf(t *txn, id string, d Resolution) (rec record.Reco
 		}
 	}
 	for _, r := range m.resources {
+		for _, h := range r.revived {
+			if h.XID.Transaction == id && rec.Committed {
+				add(record.Branch{Resource: r.name, Qualifier: h.XID.Branch})
+			}
+		}
 		for _, h := range r.strangers {
 			if h.XID.Transaction == id && h.ReadOnly {
 				readers = append(readers, ending{Verb: verbRollback, Resource: r.name, Txn: id, Qualifier: h.XID.Branch})
@@ -253,6 +275,10 @@ func (m *Manager) forget(ctx context.Context, id string) (found bool, failure *p
 		}
 		m.unlock() // the end record comes first: without the resolution, the coordinator's word would count again
 		m.mu.Lock()
+		if !r.Committed {
+			// Forgotten at once, it still keeps an acknowledgement honest.
+			m.journal.Append(r.damage(false))
+		}
 		m.confirm(r)
 	}
 	durable := m.forceRecord(record.Record{Kind: record.Forget, Txn: id})

@@ -84,7 +84,10 @@ func (m *Manager) scan(r *resource) ([]xa.Held, error) {
 		held = nil
 	}
 	var others []xa.Held
-	m.step(func() { others, r.failure = m.node.EndScan(s, r.name, held), err })
+	m.step(func() {
+		others = m.node.EndScan(s, r.name, held)
+		r.revived, r.failure = s.Revived, err
+	})
 	return m.unclaimed(others), err
 }
 

@@ -119,7 +119,8 @@ func (m *Manager) serveExec(c *call) *reply {
 	if t.served[c.ID] = true; len(t.served) > maxServed {
 		m.node.Abort(t.Txn, *causef(xa.Limit, "a transaction can send node %s at most %d requests", m.name, maxServed))
 	}
-	if c.Last && t.Role == protocol.Subordinate {
+	voting := c.Last && t.Role == protocol.Subordinate && (!c.More || m.mayVoteEarly(t, ops))
+	if voting {
 		t.final = true
 		m.node.Volunteer(t.Txn)
 	}
@@ -129,7 +130,7 @@ func (m *Manager) serveExec(c *call) *reply {
 	if err != nil {
 		return failedReply(err)
 	}
-	return &reply{Results: result.Results}
+	return &reply{Results: result.Results, Voting: voting}
 }
 
 func failedReply(err *Error) *reply {

@@ -159,27 +159,34 @@ func (m *Manager) survey() (replaced bool) {
 			for _, r := range replies {
 				replaced = replaced || r.Node == m.name
 				for _, h := range r.Holdings {
-					if _, reached := routes[h.Server]; !reached {
-						routes[h.Server] = route{r.Node, h.Resource}
-						m.routes[h.Server] = routes[h.Server]
-						m.node.Sweep(scan, r.Node+"/"+h.Resource+"@"+h.Server, h.held())
+					// Copies of a server share its identity, so a branch is sought where it is listed.
+					for _, key := range slices.Concat(h.Prepared, h.Reading, []string{h.Server}) {
+						if _, reached := routes[key]; !reached {
+							routes[key] = route{r.Node, h.Resource}
+							m.routes[key] = routes[key]
+						}
 					}
+					m.node.Sweep(scan, r.Node+"/"+h.Resource+"@"+h.Server, h.held())
 				}
 			}
 			m.node.EndScan(scan, "", nil)
 		})
 	}
-	m.step(func() { m.routes = routes })
+	m.step(func() { m.routes, m.surveyed = routes, true })
 	return replaced
 }
 
-// routeTo gives the first survey time to find a server.
-func (m *Manager) routeTo(server string) (to route, reached bool) {
+// routeTo finds a branch, or once the first survey is over, its server.
+func (m *Manager) routeTo(e ending) (to route, reached bool) {
+	xid := xa.XID{Transaction: e.Txn, Branch: e.Qualifier}.String()
 	for {
 		m.mu.Lock()
-		to, reached = m.routes[server]
+		surveyed := m.surveyed
+		if to, reached = m.routes[xid]; !reached && surveyed {
+			to, reached = m.routes[e.Server]
+		}
 		m.mu.Unlock()
-		if reached || time.Since(m.started) > surveyTimeout+rollTimeout || !m.pause(routePoll, nil) {
+		if reached || surveyed || !m.pause(routePoll, nil) {
 			return to, reached
 		}
 	}
@@ -239,7 +246,7 @@ func (m *Manager) endElsewhere(e ending) error {
 	if _, found, stray := strings.Cut(e.Resource, "/"); stray {
 		_, e.Server, _ = strings.Cut(found, "@")
 	}
-	to, reached := m.routeTo(e.Server)
+	to, reached := m.routeTo(e)
 	if !reached {
 		return fmt.Errorf("node %s is away, and no running node reaches this resource's server", m.name)
 	}

@@ -177,3 +177,18 @@ func TestAnIdleStandInMakesWayForANewNodeOfThatName(t *testing.T) {
 		require.Empty(w, b.Self().StandsInFor)
 	})
 }
+
+func TestAStandInFinishesABranchWhereItIsAndNotOnACopy(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a := w.node("a", replicated)
+		b := w.node("b", replicated, func(n *node) { n.stores["x"].server = a.stores["x"].server })
+		w.node("c", replicated, sharing("ax", a.stores["x"]))
+		a.stores["x"].answerCommit(xa.Errorf(xa.Unavailable, "down"))
+		w.ok(a.Start(w.Context(), Options{}, ops("x", "1", "y", "2"), true))
+		a.stop()
+		a.stores["x"].answerCommit(nil)
+		defer b.adopt(a)()
+		w.wait(10 * time.Second)
+		a.holds("x", "1")
+	})
+}

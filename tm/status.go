@@ -172,8 +172,11 @@ func (m *Manager) strangers() map[string][]BranchStatus {
 	all := map[string][]BranchStatus{}
 	for _, r := range m.resources {
 		for _, h := range r.strangers {
-			xid := h.XID
-			all[xid.Transaction] = append(all[xid.Transaction], BranchStatus{Resource: r.name, XID: xid.String(), State: stateStranger})
+			branch := BranchStatus{Resource: r.name, XID: h.XID.String(), State: stateStranger}
+			if h.ReadOnly {
+				branch.Detail = onlyReads
+			}
+			all[h.XID.Transaction] = append(all[h.XID.Transaction], branch)
 		}
 	}
 	for _, branches := range all {

@@ -57,8 +57,10 @@ type call struct {
 	// Planned says that Ops and then Later are all that the node will be sent.
 	Planned bool     `json:"planned,omitempty"`
 	Later   []wireOp `json:"later,omitempty"`
-	// Last says that the node gets no more operations, and is to vote after these.
+	// Last says that the node gets no more operations, and may vote after these.
+	// More says that other nodes do get more.
 	Last      bool            `json:"last,omitempty"`
+	More      bool            `json:"more,omitempty"`
 	Cause     *protocol.Cause `json:"cause,omitempty"`
 	Refusal   bool            `json:"refusal,omitempty"`
 	Qualifier string          `json:"qualifier,omitempty"`
@@ -77,6 +79,8 @@ type wireOp struct {
 type reply struct {
 	ID      string            `json:"id"`
 	Results []json.RawMessage `json:"results,omitempty"`
+	// Voting says that the node will vote without being asked.
+	Voting bool `json:"voting,omitempty"`
 	// Failure is why the call failed, and Op the operation at which it did.
 	Failure *protocol.Cause `json:"failure,omitempty"`
 	Op      int             `json:"op,omitempty"`

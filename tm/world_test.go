@@ -51,6 +51,8 @@ type node struct {
 	limit    int
 	bus      *memBus
 	takeover Takeover
+	// wrap, if set, stands between the manager and each store.
+	wrap func(*memStore) xa.Resource
 }
 
 func (w *world) node(name string, options ...func(*node)) *node {
@@ -70,7 +72,11 @@ func (n *node) start() {
 	n.journal.state.Incarnate(txid.NewIncarnation())
 	resources := map[string]Resource{}
 	for name, store := range n.stores {
-		resources[name] = Resource{Resource: store, Remote: name != "z"}
+		r := Resource{Resource: store, Remote: name != "z"}
+		if n.wrap != nil {
+			r.Resource = n.wrap(store)
+		}
+		resources[name] = r
 	}
 	n.bus = &memBus{w: n.w}
 	m, err := Open(n.w.Context(), Config{Journal: n.journal, Bus: n.bus, Resources: resources, MaxTransactions: n.limit, Takeover: n.takeover})
@@ -346,3 +352,5 @@ func (b *memBranch) Rollback(ctx context.Context) error {
 	b.values = nil
 	return b.Commit(ctx)
 }
+
+func (s *memStore) PreparesEarly() {}

@@ -236,6 +236,9 @@ func integer(member string, raw *json.RawMessage, missing int64) (int64, error) 
 	return n, nil
 }
 
+// PreparesEarly tells the manager that a prepared branch keeps all its locks.
+func (*resource) PreparesEarly() {}
+
 // LikelyWrites tells the manager whether another branch is worth keeping for a one-phase commit.
 func (*resource) LikelyWrites(body json.RawMessage) bool {
 	var req struct{ Op string }

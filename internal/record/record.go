@@ -31,7 +31,7 @@ const (
 	// Heuristic adds Damage to the report on Txn, whose decision is Committed.
 	// The report is independent of the records above, and stays until Forget.
 	Heuristic Kind = 4
-	// Forget clears the report on Txn, and nothing else.
+	// Forget clears the report on Txn, but for its decision and the names of its branches.
 	Forget Kind = 5
 	// Resolve is an operator's decision on some Branches of Txn: Committed, with
 	// the reason in Label. It is independent of the rest, and stays until Confirm.

@@ -212,3 +212,20 @@ func TestStoredResolution(t *testing.T) {
 	load(s, "07008080c489e5c5b2060374786e0000000000")
 	require.True(t, s.Idle())
 }
+
+func TestForgottenReportsKeepTheirGistWithinABound(t *testing.T) {
+	s := newState(Window{})
+	for i := range keptForgotten + 1 {
+		txn, now := fmt.Sprint(i), epoch.Add(time.Duration(i)*time.Second)
+		s.Apply(Record{Kind: Heuristic, Txn: txn, Time: now, Committed: true, Damage: full.Damage})
+		s.Apply(Record{Kind: Forget, Txn: txn, Time: now})
+	}
+	s.Apply(Record{Kind: Heuristic, Txn: "1", Time: epoch, Damage: []Damage{{Qualifier: "other"}}})
+	for _, s := range []*State{s, restore(t, entries(s), Window{})} {
+		require.Equal(t, 1, s.ReportCount())
+		require.False(t, s.EverReported("0").Committed)
+		require.True(t, s.EverReported("1").Committed)
+		require.Len(t, s.EverReported("1").Damage, 2)
+		require.Equal(t, "mixed", s.EverReported("2").Damage[0].Ended)
+	}
+}

@@ -43,7 +43,7 @@ func (s *State) Snapshot() iter.Seq[[]byte] {
 	identity := codec.AppendStrings([]byte{entryIdentity, version}, s.node, s.origin.Journal, s.origin.Incarnation)
 	identity = binary.AppendVarint(identity, s.outcomes.horizon)
 	identity = codec.AppendStrings(codec.AppendCount(identity, len(s.incarnations)), s.incarnations...)
-	unfinished, reports, resolutions := values(s.unfinished), values(s.reports), values(s.resolutions)
+	unfinished, forgotten, reports, resolutions := values(s.unfinished), values(s.forgotten), values(s.reports), values(s.resolutions)
 	plain, keyed := s.outcomes.plain.clone(), s.outcomes.keyed.clone()
 
 	return func(yield func([]byte) bool) {
@@ -51,7 +51,11 @@ func (s *State) Snapshot() iter.Seq[[]byte] {
 			return
 		}
 		var b []byte
-		for _, r := range slices.Concat(sorted(unfinished), sorted(reports), sorted(resolutions)) {
+		var gists []Record
+		for _, r := range sorted(forgotten) {
+			gists = append(gists, r, Record{Kind: Forget, Txn: r.Txn, Time: r.Time})
+		}
+		for _, r := range slices.Concat(sorted(unfinished), gists, sorted(reports), sorted(resolutions)) {
 			if b = Encode(b[:0], r); !yield(b) {
 				return
 			}

@@ -10,8 +10,12 @@ import (
 	"github.com/tmd-project/tmd/internal/txid"
 )
 
-// keptIncarnations is how many incarnations stay known with no record naming them.
-const keptIncarnations = 4096
+const (
+	// keptIncarnations is how many incarnations stay known with no record naming them.
+	keptIncarnations = 4096
+	// keptForgotten is how many forgotten reports still stand for their decision.
+	keptForgotten = 10_000
+)
 
 // State is the sum of a journal's records. It is safe for concurrent use. The
 // slices in the records that it returns are shared, and must not be changed.
@@ -25,6 +29,7 @@ type State struct {
 	known        map[string]bool
 	unfinished   map[string]Record
 	reports      map[string]Record
+	forgotten    map[string]Record
 	resolutions  map[string]Record
 	outcomes     outcomes
 }
@@ -40,6 +45,7 @@ func NewState(node, journalID string, w Window) *State {
 		known:       map[string]bool{},
 		unfinished:  map[string]Record{},
 		reports:     map[string]Record{},
+		forgotten:   map[string]Record{},
 		resolutions: map[string]Record{},
 		outcomes:    newOutcomes(w, origin),
 	}
@@ -137,7 +143,7 @@ func (s *State) Apply(r Record) {
 	case Heuristic:
 		s.reports[r.Txn] = merge(s.reports[r.Txn], r)
 	case Forget:
-		delete(s.reports, r.Txn)
+		s.forget(r.Txn)
 	case Resolve:
 		s.resolutions[r.Txn] = r
 	case Confirm:
@@ -146,11 +152,30 @@ func (s *State) Apply(r Record) {
 	s.outcomes.evict(r.Time.UnixMicro())
 }
 
+// forget keeps the gist of a report, since a branch or a coordinator that it
+// concerns may yet come back.
+func (s *State) forget(txn string) {
+	report, ok := s.reports[txn]
+	if !ok {
+		return
+	}
+	delete(s.reports, txn)
+	gist := merge(s.forgotten[txn], report)
+	gist.Label = ""
+	for i := range gist.Damage {
+		gist.Damage[i].Detail = "an operator has forgotten the report"
+	}
+	if s.forgotten[txn] = gist; len(s.forgotten) > keptForgotten {
+		oldest := slices.MinFunc(values(s.forgotten), func(a, b Record) int { return cmp.Or(a.Time.Compare(b.Time), cmp.Compare(a.Txn, b.Txn)) })
+		delete(s.forgotten, oldest.Txn)
+	}
+}
+
 // merge returns a report with r added. It keeps the time of the first damage,
-// and the latest word on each branch.
+// a decision to commit, and the latest word on each branch.
 func merge(report, r Record) Record {
 	if report.Kind == Heuristic {
-		r.Time, r.Label = report.Time, cmp.Or(r.Label, report.Label)
+		r.Time, r.Label, r.Committed = report.Time, cmp.Or(r.Label, report.Label), r.Committed || report.Committed
 	}
 	damage := slices.Clone(report.Damage)
 	for _, d := range r.Damage {
@@ -203,6 +228,16 @@ func (s *State) Report(txn string) (Record, bool) {
 	defer s.mu.RUnlock()
 	r, ok := s.reports[txn]
 	return r, ok
+}
+
+// EverReported is Report, with what has been forgotten too.
+func (s *State) EverReported(txn string) Record {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if report, ok := s.reports[txn]; ok {
+		return merge(s.forgotten[txn], report)
+	}
+	return s.forgotten[txn]
 }
 
 // ReportCount returns the number of heuristic reports.

@@ -72,6 +72,9 @@ func (n *Node) Finished(t *Txn, b *Branch, err error) {
 	b.told = true
 	if err == nil {
 		b.Step, b.Detail = Ended, ""
+		if t.presumed {
+			t.Outcome = Aborted
+		}
 		n.tryEnd(t)
 		return
 	}

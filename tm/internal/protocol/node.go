@@ -91,7 +91,7 @@ func (n *Node) Outcome(id string) Outcome {
 	if t := n.txns[id]; t != nil {
 		return t.Outcome
 	}
-	if n.journal.Committed(id) {
+	if n.journal.Committed(id) || n.journal.EverReported(id).Committed {
 		return Committed
 	}
 	if outcome, ok := n.recent.Get(id); ok {

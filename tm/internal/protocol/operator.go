@@ -21,7 +21,7 @@ func (n *Node) Verdict(id string) Outcome {
 
 // Abandon gives up on the subordinates that have yet to acknowledge a decision,
 // and on each branch that fails once more. They are reported as damage, which
-// keeps the decision for them until the report is forgotten.
+// keeps the decision for them.
 func (n *Node) Abandon(t *Txn, reason string) {
 	if t.State != Committing && t.State != Aborting {
 		return

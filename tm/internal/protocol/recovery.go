@@ -43,6 +43,8 @@ func (n *Node) restore(r record.Record) {
 
 // Scan is one listing of one resource's prepared branches.
 type Scan struct {
+	// Revived has the branches that were reported as prepared after their commit.
+	Revived []xa.Held
 	// committed has the transactions that committed and ended while the listing
 	// was made. It may show their branches, which are not strays.
 	committed map[string]bool
@@ -78,6 +80,7 @@ func (n *Node) Sweep(s *Scan, resource string, held []xa.Held) (others []xa.Held
 			others = append(others, h)
 		case s.committed[id], t != nil && t.State != Aborting:
 		case !h.ReadOnly && n.committed(id):
+			s.Revived = append(s.Revived, h)
 			n.reportRevived(resource, h.XID)
 		case t == nil:
 			n.sweep(n.sweeper(id, name, h.ReadOnly), resource, h.XID)
@@ -90,33 +93,28 @@ func (n *Node) Sweep(s *Scan, resource string, held []xa.Held) (others []xa.Held
 
 // committed also looks in the heuristic reports, which outlast the outcome window.
 func (n *Node) committed(id string) bool {
-	report, _ := n.journal.Report(id)
-	return report.Committed || n.Outcome(id) == Committed
+	return n.journal.EverReported(id).Committed || n.Outcome(id) == Committed
 }
 
 // reportRevived leaves a branch to the operator. The report keeps later scans
 // from taking it for a stray.
 func (n *Node) reportRevived(resource string, xid xa.XID) {
+	const detail = "it is prepared, though its transaction has committed; if it was abandoned, or the store was restored or failed over, resolve it as committed"
 	report, _ := n.journal.Report(xid.Transaction)
-	if slices.ContainsFunc(report.Damage, func(d record.Damage) bool { return d.Qualifier == xid.Branch }) {
+	if slices.ContainsFunc(report.Damage, func(d record.Damage) bool { return d.Qualifier == xid.Branch && d.Detail == detail }) {
 		return
 	}
 	n.emit(Action{Kind: ActForce, Record: &record.Record{
 		Kind: record.Heuristic, Txn: xid.Transaction, Committed: true,
-		Damage: []record.Damage{{
-			Resource: resource, Qualifier: xid.Branch, Ended: "unknown",
-			Detail: "it is prepared again after its commit; if the store was restored or failed over, commit it by hand",
-		}},
+		Damage: []record.Damage{{Resource: resource, Qualifier: xid.Branch, Ended: "unknown", Detail: detail}},
 	}})
 }
 
 // sweeper makes a transaction live again in order to roll back its strays.
 func (n *Node) sweeper(id string, name txid.ID, readOnly bool) *Txn {
-	outcome := n.Outcome(id)
-	if !readOnly {
-		outcome = n.Verdict(id)
-	}
+	outcome, presumed := n.Outcome(id), !readOnly && n.Verdict(id) == Aborted
 	t := n.add(id, name, Sweeper, Aborting)
+	t.presumed = presumed
 	cause := unavailable("node " + n.journal.Node() + " found a prepared branch for which no commit was decided")
 	n.settle(t, outcome, &cause)
 	return t

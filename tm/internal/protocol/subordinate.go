@@ -203,6 +203,5 @@ func (n *Node) receiveForgotten(m *Message, name txid.ID, member txid.Origin) {
 }
 
 func (n *Node) ack(id string) Message {
-	report, _ := n.journal.Report(id)
-	return Message{Kind: MsgAck, Damage: report.Damage}
+	return Message{Kind: MsgAck, Damage: n.journal.EverReported(id).Damage}
 }

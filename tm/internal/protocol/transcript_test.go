@@ -200,7 +200,8 @@ var transcripts = map[string]string{
 	"abort is presumed for branches, not for callers": `
 		start, write x, write y, commit: prepare x, prepare y
 		restart, caller unknown:
-		scan x, caller aborted: outcome aborted, rollback x`,
+		scan x, caller unknown: outcome unknown, rollback x
+		finished x, caller aborted: ended`,
 	"a no vote": `
 		start, write x, write y, commit: prepare x, prepare y
 		voted x no: outcome aborted, discard x
