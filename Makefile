@@ -10,7 +10,7 @@ ALSO_WITHOUT_RACE := \
 # The test cache cannot see servers or their versions.
 GO_TEST := go test -count=1 -timeout=20m
 
-.PHONY: build dist test lint
+.PHONY: build dist test torture lint
 
 build:
 	CGO_ENABLED=0 go build -o tmd ./cmd/tmd
@@ -40,6 +40,14 @@ test:
 	CGO_ENABLED=1 $(GO_TEST) -race ./... || failed=1; \
 	$(GO_TEST) $(ALSO_WITHOUT_RACE) || failed=1; \
 	test -z "$$failed"
+
+# make torture [DURATION=30m] [SEED=1] [JOURNAL=file|nats]; see docs/torture.md.
+DURATION ?= 2m
+
+torture:
+	@scripts/install-test-packages.sh
+	TMD_TORTURE_DURATION='$(DURATION)' TMD_TEST_SEED='$(or $(SEED),$(TMD_TEST_SEED))' \
+		go test -count=1 -timeout=0 -v -run '^TestTorture$$/$(JOURNAL)' ./integration/torture
 
 lint:
 	@"$(GOBIN)/golangci-lint" version 2>/dev/null | grep -qF 'version $(GOLANGCI_LINT_VERSION) ' || { set -x; \
