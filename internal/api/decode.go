@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -43,7 +44,7 @@ func Decode(data []byte, v any) error {
 func Unmarshal(text []byte, v any) error {
 	if trimmed := bytes.TrimSpace(text); len(trimmed) == 0 {
 		return ErrEmpty
-	} else if trimmed[0] != '{' {
+	} else if trimmed[0] != '{' && !comment.Match(trimmed) {
 		return errors.New("it must be a JSON object, which starts with '{'")
 	}
 	if tooDeep(text) {
@@ -51,7 +52,7 @@ func Unmarshal(text []byte, v any) error {
 	}
 	err := json.Unmarshal(text, v, json.RejectUnknownMembers(true))
 	if bad, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		return fmt.Errorf("line %d: %w", textfile.Line(text, int(bad.ByteOffset)), syntaxFault(bad))
+		return fmt.Errorf("line %d: %w", textfile.Line(text, int(bad.ByteOffset)), syntaxFault(bad, text[min(int(bad.ByteOffset), len(text)):]))
 	}
 	if bad, ok := errors.AsType[*json.SemanticError](err); ok {
 		if errors.Is(err, json.ErrUnknownName) {
@@ -86,12 +87,20 @@ func tooDeep(text []byte) bool {
 
 var kinds = map[jsontext.Kind]string{'t': "true", 'f': "false", 'n': "null", '"': "a string", '0': "a number", '{': "an object", '[': "an array"}
 
-func syntaxFault(bad *jsontext.SyntacticError) error {
+// These are habits from other languages, for which the decoder names only a character.
+var comment, lastComma = regexp.MustCompile(`^(//|/\*|#)`), regexp.MustCompile(`^,\s*[]}]`)
+
+// syntaxFault takes the text from the fault on.
+func syntaxFault(bad *jsontext.SyntacticError, rest []byte) error {
 	switch {
 	case errors.Is(bad, jsontext.ErrDuplicateName):
 		return fmt.Errorf("duplicate member %.80q", bad.JSONPointer.LastToken())
 	case errors.Is(bad, io.ErrUnexpectedEOF):
 		return errors.New("the JSON is cut short")
+	case comment.Match(rest):
+		return errors.New("JSON has no comments")
+	case lastComma.Match(rest):
+		return errors.New("JSON allows no comma after the last member or element")
 	default:
 		return bad.Err
 	}
