@@ -98,8 +98,8 @@ func (n *node) killInPhaseTwo() (restart func()) {
 	return n.kill()
 }
 
-// torment runs the lanes until the time is up and each has dealt all its faults.
-func (w *world) torment(seed uint64, duration time.Duration) {
+// torment runs the lanes until the time is up, each has dealt all its faults, and there is enough.
+func (w *world) torment(seed uint64, duration time.Duration, enough func() bool) {
 	began := time.Now()
 	var running sync.WaitGroup
 	for number, l := range w.lanes() {
@@ -107,7 +107,7 @@ func (w *world) torment(seed uint64, duration time.Duration) {
 			random := rand.New(rand.NewPCG(seed, uint64(number)))
 			for round := 0; ; round++ {
 				for _, i := range random.Perm(len(l.faults)) {
-					if round > 0 && time.Since(began) > duration || w.t.Failed() {
+					if (round > 0 && time.Since(began) > duration && enough()) || w.t.Failed() {
 						return
 					}
 					// One daemon is left to grow old, or a leak would never add up.
@@ -150,6 +150,10 @@ func (w *world) strike(random *rand.Rand, l lane, f fault, spareLast bool) {
 		w.count("fault: " + l.class + " " + f.name)
 	}
 	w.event("hold  %s", what)
+	for _, name := range names {
+		w.harmed.Store(name, true)
+		defer w.harmed.Delete(name)
+	}
 	if f.outlast {
 		w.insist(ruleStandIn, await(func() error { return w.standsIn(w.nodes[victims[0]]) }))
 		length /= 2

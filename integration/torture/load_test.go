@@ -18,8 +18,8 @@ import (
 const (
 	workers = 12
 	timeout = 3 * time.Second
-	// hangUp is when a client gives up on a reply.
-	hangUp = 5 * time.Second
+	// hangUp is how long after the timeout a client gives up on a reply.
+	hangUp = 2 * time.Second
 )
 
 // How a leg reaches its bank.
@@ -177,7 +177,7 @@ func (tr *transfer) send(ctx context.Context) (client.Receipt, error) {
 
 // attempt sends the transfer, and notes the reply.
 func (w *world) attempt(tr *transfer) client.Outcome {
-	ctx, cancel := context.WithTimeout(context.Background(), tr.timeout+hangUp-timeout)
+	ctx, cancel := context.WithTimeout(context.Background(), tr.timeout+hangUp)
 	defer cancel()
 	a := attempt{began: time.Now(), outcome: client.Committed}
 	receipt, err := tr.send(ctx)
@@ -224,6 +224,11 @@ func (w *world) carryOut(tr *transfer) {
 	w.transfers = append(w.transfers, tr)
 }
 
+func (w *world) meetsFault(tr *transfer) bool {
+	harmed := func(name string) bool { _, ok := w.harmed.Load(name); return ok }
+	return harmed(tr.at.name) || slices.ContainsFunc(tr.legs, func(l leg) bool { return harmed(l.via.name) || harmed(l.bank.name) })
+}
+
 // startLoad runs transfers until the result is called.
 func (w *world) startLoad(seed uint64) (stop func()) {
 	ctx, cancel := context.WithCancel(w.t.Context())
@@ -232,7 +237,12 @@ func (w *world) startLoad(seed uint64) (stop func()) {
 		running.Go(func() {
 			random := rand.New(rand.NewPCG(seed, 100+worker))
 			for n := 0; ctx.Err() == nil; n++ {
-				tr := w.draw(random, fmt.Sprintf("%d-%d", worker, n))
+				marker := fmt.Sprintf("%d-%d", worker, n)
+				tr := w.draw(random, marker)
+				// If all waited on one fault, the next would find nothing under way.
+				for tries := 0; worker%3 > 0 && tries < 20 && w.meetsFault(tr); tries++ {
+					tr = w.draw(random, marker)
+				}
 				if w.carryOut(tr); tr.outcome() != client.Committed {
 					time.Sleep(30 * time.Millisecond) // or a dead node's refusals would be most of the load
 				}

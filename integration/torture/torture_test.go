@@ -13,9 +13,9 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// A run with fewer commits means nothing. A slow machine may make up the first
-// number once the faults are over.
-const minCommits, minCommitsUnderFire = 500, 50
+// minCommitRate is the commits among the faults, for each second of the duration,
+// below which a run means nothing. A slow machine gets more time to reach them.
+const minCommitRate = 4
 
 func TestTorture(t *testing.T) {
 	t.Parallel()
@@ -47,10 +47,13 @@ func (w *world) run(seed uint64, duration time.Duration) {
 	require.NoError(t, await(w.commitsFrom(0, 50)), "before any fault")
 
 	began, before := time.Now(), w.counted("outcome: committed")
-	w.torment(seed, duration)
+	goal := minCommitRate * int(duration.Seconds())
+	w.torment(seed, duration, func() bool {
+		return w.counted("outcome: committed")-before >= goal || time.Since(began) > duration+2*patience
+	})
 	lasted, underFire := time.Since(began), w.counted("outcome: committed")-before
 	w.event("all faults are healed")
-	w.insist(ruleLeft, await(w.commitsFrom(before+underFire, max(50, minCommits-underFire))))
+	w.insist(ruleLeft, await(w.commitsFrom(before+underFire, 50)))
 	w.loseNode(w.nodes[0], stop)
 	w.check()
 	w.insist(ruleLeak, await(func() error { return w.lean(base) }))
@@ -60,7 +63,7 @@ func (w *world) run(seed uint64, duration time.Duration) {
 	for _, v := range violations[:min(len(violations), maxShown)] {
 		t.Error(v)
 	}
-	require.GreaterOrEqual(t, underFire, minCommitsUnderFire, "commits among the faults")
+	require.GreaterOrEqual(t, underFire, goal, "commits among the faults")
 }
 
 // commitsFrom is a wait for so many more commits, and for some in every way and bank.

@@ -20,7 +20,7 @@ import (
 type world struct {
 	t       *testing.T
 	journal string
-	// dir has the nodes' data and the evidence. It is kept if the test fails.
+	// dir has the nodes' data and the evidence. See keep.
 	dir string
 
 	nats      *testenv.Cluster // nil if the only node embeds its own
@@ -28,6 +28,9 @@ type world struct {
 	nodes     []*node
 	// banks has the databases and then the page stores: the usual order of locks.
 	banks []*bank
+
+	// harmed has the names of the nodes and servers that a fault holds now.
+	harmed sync.Map
 
 	mu         sync.Mutex
 	events     *os.File
@@ -62,7 +65,7 @@ func newWorld(t *testing.T, binary func() (string, error), journal string, names
 	require.NoError(t, err)
 	t.Cleanup(func() {
 		require.NoError(t, w.events.Close())
-		if !t.Failed() {
+		if !w.keep() {
 			require.NoError(t, os.RemoveAll(w.dir))
 		}
 	})
@@ -82,7 +85,7 @@ func newWorld(t *testing.T, binary func() (string, error), journal string, names
 		w.nodes, w.banks = append(w.nodes, n), append(w.banks, &bank{name: "pages-" + name, store: pageStore{n}, home: n})
 	}
 	t.Cleanup(func() {
-		if t.Failed() {
+		if w.keep() {
 			w.saveEvidence()
 		}
 	})
@@ -92,6 +95,8 @@ func newWorld(t *testing.T, binary func() (string, error), journal string, names
 	}
 	return w
 }
+
+func (w *world) keep() bool { return w.t.Failed() || os.Getenv("TMD_TORTURE_KEEP") == "1" }
 
 // event adds a line to the run's diary, with the time as the daemons log it.
 func (w *world) event(format string, args ...any) {
