@@ -411,7 +411,7 @@ components:
       type: array
       items: {type: string}
     Unanswered:
-      description: The nodes that were asked, and stayed silent.
+      description: The nodes that were asked, and stayed silent. For locks, also such resources, as `node/resource`.
       type: array
       items: {type: string}
 

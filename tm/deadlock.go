@@ -125,7 +125,7 @@ func (m *Manager) waitsAt(nodes map[string]bool) map[edge]bool {
 		asking.Go(func() {
 			var edges []edge
 			if node == m.name {
-				edges = m.localWaits(ctx, 0)
+				edges, _ = m.localWaits(ctx, 0)
 			} else if r, err := m.call(ctx, txid.Address(node), &call{Kind: callWaits}); err == nil {
 				edges = r.Waits
 			}

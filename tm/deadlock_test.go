@@ -97,3 +97,20 @@ func TestWaitingForItselfIsNotWorthARetry(t *testing.T) {
 		require.False(w, w.fails(xa.Deadlock, Aborted)(Result{}, <-a.block(id, "x", id)).Retryable)
 	})
 }
+
+func TestAStoreThatIsSlowToConnectIsNamedAndThenHeard(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a, b := w.node("a"), w.node("b")
+		old, young := a.beginLater(), b.beginLater()
+		a.stores["x"].cold.Store(true)
+		a.block(old, "x", young)
+		victim := b.block(young, "x", old)
+		for _, n := range []*node{a, b} {
+			_, holders := n.Locks(w.Context())
+			require.Equal(w, []string{"a/x"}, holders.Unanswered)
+		}
+		w.wait(5 * time.Second)
+		require.Len(w, victim, 1)
+		w.fails(xa.Deadlock, Aborted)(Result{}, <-victim)
+	})
+}

@@ -76,6 +76,8 @@ type Manager struct {
 	unobserved  []*history
 	resolutions map[string]*resolution
 	standIns    map[*Manager]bool
+	// revived has, by resource, the branches that were last seen prepared after their commit.
+	revived map[string][]xa.Held
 	// routes says, in a stand-in, which node's resource leads to each server and XID.
 	routes   map[string]route
 	surveyed bool
@@ -101,10 +103,11 @@ type resource struct {
 	rescan chan struct{}
 	// mayWait has the branches that may be waiting for a lock.
 	mayWait stopwatches
+	// listing is full while the resource is asked for its waits.
+	listing chan struct{}
 
 	// The Manager's mutex guards what the last scan found.
 	strangers []xa.Held
-	revived   []xa.Held // prepared, though their transactions have committed and ended
 	failure   error
 }
 
@@ -146,12 +149,13 @@ func open(ctx context.Context, cfg Config, host *Manager) (*Manager, error) {
 		roll:        roll{},
 		resolutions: map[string]*resolution{},
 		standIns:    map[*Manager]bool{},
+		revived:     map[string][]xa.Held{},
 		heard:       time.Now(),
 		routes:      map[string]route{},
 		peerWaits:   map[string]toldWaits{},
 	}
 	for name, r := range cfg.Resources {
-		m.resources[name] = &resource{Resource: r, name: name, retries: make(chan struct{}, maxRetries), rescan: make(chan struct{}, 1), failure: errNotScanned}
+		m.resources[name] = &resource{Resource: r, name: name, retries: make(chan struct{}, maxRetries), rescan: make(chan struct{}, 1), listing: make(chan struct{}, 1), failure: errNotScanned}
 	}
 	m.ctx, m.stop = context.WithCancel(context.WithoutCancel(ctx))
 

@@ -130,7 +130,8 @@ func (m *Manager) serveRoll(c *call) *reply {
 	case c.Kind == callShow:
 		return &reply{Statuses: m.known(c.Txns...)}
 	case c.Kind == callWaits:
-		return &reply{Waits: m.localWaits(m.ctx, 0)}
+		edges, silent := m.localWaits(m.ctx, 0)
+		return &reply{Waits: edges, Silent: silent}
 	case c.Kind == callHeld:
 		return &reply{Holdings: m.holdings(m.ctx, c.Address)}
 	}

@@ -73,8 +73,9 @@ func (s *stopwatches) anyOver(d time.Duration) bool {
 }
 
 // localWaits asks the resources that can tell. With a threshold, it leaves out
-// those in which nothing of this node's can have waited so long.
-func (m *Manager) localWaits(ctx context.Context, threshold time.Duration) (edges []edge) {
+// those in which nothing of this node's can have waited so long. It names,
+// as node/resource, those that did not answer.
+func (m *Manager) localWaits(ctx context.Context, threshold time.Duration) (edges []edge, silent []string) {
 	var mu sync.Mutex
 	var asking sync.WaitGroup
 	for _, r := range m.resources {
@@ -83,15 +84,14 @@ func (m *Manager) localWaits(ctx context.Context, threshold time.Duration) (edge
 			continue
 		}
 		asking.Go(func() {
-			ctx, cancel := context.WithTimeout(ctx, waitsTimeout)
-			defer cancel()
-			waits, err := reporter.Waits(ctx)
-			if err != nil {
-				m.log.Debug("cannot list a resource's waits", "resource", r.name, "error", err)
-				return
-			}
+			waits, err := m.waitsIn(ctx, r, reporter)
 			mu.Lock()
 			defer mu.Unlock()
+			if err != nil {
+				m.log.Debug("cannot list a resource's waits", "resource", r.name, "error", err)
+				silent = append(silent, m.name+"/"+r.name)
+				return
+			}
 			for _, w := range waits[:min(len(waits), maxEdges)] {
 				edges = append(edges, edge{observe.Wait{Node: m.name, Resource: r.name, Waiter: w.Waiter, Holder: w.Holder, Lock: w.Lock}, w.Instance})
 			}
@@ -99,7 +99,34 @@ func (m *Manager) localWaits(ctx context.Context, threshold time.Duration) (edge
 	}
 	asking.Wait()
 	slices.SortFunc(edges, compareEdges)
-	return edges
+	return edges, silent
+}
+
+// waitsIn gives up on a slow resource, but lets the call run on, and makes no other
+// meanwhile. To cut it short would cost its connection, and a server that is too
+// busy to grant the next one in time would never be heard again.
+func (m *Manager) waitsIn(ctx context.Context, r *resource, reporter xa.WaitReporter) ([]xa.Wait, error) {
+	ctx, cancel := context.WithTimeout(ctx, waitsTimeout)
+	defer cancel()
+	select {
+	case r.listing <- struct{}{}:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	var waits []xa.Wait
+	done := make(chan error, 1)
+	go func() {
+		defer func() { <-r.listing }()
+		ctx, cancel := context.WithTimeout(m.ctx, callTimeout)
+		defer cancel()
+		var err error
+		waits, err = reporter.Waits(ctx)
+		done <- err
+	}()
+	if err := wait(ctx, done); err != nil {
+		return nil, err
+	}
+	return waits, nil
 }
 
 func compareEdges(a, b edge) int {
@@ -111,7 +138,7 @@ func compareEdges(a, b edge) int {
 func (m *Manager) watchWaits() {
 	var told toldWaits
 	for m.pause(waitTick, nil) {
-		edges := m.localWaits(m.ctx, waitTick)
+		edges, _ := m.localWaits(m.ctx, waitTick)
 		if !slices.Equal(edges, told.Edges) || (len(edges) > 0 && time.Since(told.at) >= retellAfter) {
 			told = toldWaits{Node: m.name, Edges: edges, at: time.Now()}
 			_ = m.send(everyone, "", envelope{Waits: &told}) // it is repeated
@@ -140,12 +167,12 @@ func (m *Manager) keepWaits(w toldWaits) {
 }
 
 // Locks returns who waits for whom on all nodes, and a page of what the nodes
-// know of the transactions that are waited for.
+// know of the transactions that are waited for. Unanswered names resources too.
 func (m *Manager) Locks(ctx context.Context) ([]observe.Wait, Page) {
 	replies, unanswered := m.askAll(ctx, &call{Kind: callWaits})
-	edges := m.localWaits(ctx, 0)
+	edges, silent := m.localWaits(ctx, 0)
 	for _, r := range replies {
-		edges = append(edges, r.Waits...)
+		edges, silent = append(edges, r.Waits...), append(silent, r.Silent...)
 	}
 	slices.SortFunc(edges, compareEdges)
 	// Nodes that share a server see the same waits.
@@ -168,6 +195,7 @@ func (m *Manager) Locks(ctx context.Context) ([]observe.Wait, Page) {
 		}
 	}
 	page := merge(parts, 0)
-	page.Unanswered = unanswered
+	page.Unanswered = append(unanswered, silent...)
+	slices.Sort(page.Unanswered)
 	return waits, page
 }

@@ -94,6 +94,8 @@ type reply struct {
 	Next     string         `json:"next,omitempty"`
 	Waits    []edge         `json:"waits,omitempty"`
 	Holdings []holding      `json:"holdings,omitempty"`
+	// Silent names the resources that did not list their waits.
+	Silent []string `json:"silent,omitempty"`
 	// Fate is the kind of a phase-two call's Failure, if it is one that package xa names.
 	Fate string `json:"fate,omitempty"`
 	// Progress is set in the answer to a probe, which does not end the call.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -228,6 +229,9 @@ func (j *memJournal) Err() error {
 
 // memStore is a list of values, with no locks.
 type memStore struct {
+	// cold makes Waits slow until one call has run to its end, as a lost connection does.
+	cold atomic.Bool
+
 	mu       sync.Mutex
 	values   []string
 	prepared map[xa.XID][]string
@@ -243,7 +247,15 @@ type memStore struct {
 
 func (s *memStore) Server(context.Context) (string, error) { return s.server, nil }
 
-func (s *memStore) Waits(context.Context) ([]xa.Wait, error) {
+func (s *memStore) Waits(ctx context.Context) ([]xa.Wait, error) {
+	if s.cold.Load() {
+		select {
+		case <-time.After(3 * time.Second):
+			s.cold.Store(false)
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.waits == nil {
