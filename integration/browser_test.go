@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	cdplog "github.com/chromedp/cdproto/log"
@@ -23,6 +24,8 @@ type browser struct {
 	t      *testing.T
 	ctx    context.Context
 	origin string
+
+	failedCalls atomic.Int64
 
 	mu       sync.Mutex
 	faults   []string
@@ -75,8 +78,9 @@ func (b *browser) watch(event any) {
 	case *runtime.EventConsoleAPICalled:
 		b.faults = append(b.faults, fmt.Sprint("a call of console.", e.Type))
 	case *cdplog.EventEntryAdded:
-		expected := e.Entry.Source == "network" && failedCall.MatchString(e.Entry.Text)
-		if !expected && e.Entry.Level != "verbose" {
+		if e.Entry.Source == "network" && failedCall.MatchString(e.Entry.Text) {
+			b.failedCalls.Add(1)
+		} else if e.Entry.Level != "verbose" {
 			b.faults = append(b.faults, e.Entry.Text+" "+e.Entry.URL)
 		}
 	}

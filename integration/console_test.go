@@ -46,6 +46,7 @@ func TestConsole(t *testing.T) {
 	c.audit()
 	p.saysUnreachable()
 	p.asksForToken()
+	require.NotZero(t, p.failedCalls.Load(), "the browser's log does not reach the test")
 }
 
 // refreshUntil is see, without the wait for the next poll.
@@ -89,8 +90,9 @@ func (p console) showsDoubt() *transfer {
 	waiter := p.b.begin(request{Label: "waiter " + markup, Timeout: "10m"})
 	blocked := inBackground(func() reply { return p.b.post("/"+waiter+"/ops", request{Ops: tr.credit(p.b)}) })
 
-	p.refreshUntil("#locks", p.b.name+"/billing", markup, "prepared", "waiting for the coordinator")
-	p.see("#doubt", markup, "prepared", "the coordinator", "No answer from "+p.a.name)
+	p.refreshUntil("#locks", p.b.name+"/billing", "waiter "+markup, "prepared", "waiting for the coordinator")
+	p.await(`[...document.querySelectorAll("#locks a")].map(a => a.title)`, waiter+","+tr.id)
+	p.refreshUntil("#doubt", markup, "prepared", "the coordinator", "No answer from "+p.a.name)
 	p.see("#live", "waiter "+markup, "active")
 	p.see("#nodes", "silent")
 	p.b.abort(waiter).want(p.t, http.StatusOK, aborted)

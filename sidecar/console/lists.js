@@ -13,7 +13,7 @@ export const branchesOf = (s) => lines(s.branches.map((b) => [el("bdi", {}, b.re
 const link = (id) =>
   el("a", { href: hashOf(id), title: id, class: "id" }, id.length > 24 ? `${id.slice(0, 7)}…${id.slice(-11)}` : id);
 
-const named = (id, label) => [link(id), label && el("div", { class: "label" }, label)];
+const named = (id, label) => [link(id), label && el("div", {}, label)];
 
 const count = (n, tone) => (n > 0 ? badge(String(n), tone) : muted("0"));
 
@@ -61,12 +61,13 @@ export function showTransactions(parent, page, none) {
 
 const maxWaits = 100;
 
-export function showLocks(locks) {
+// showLocks looks among the live transactions for the waiters' labels.
+export function showLocks(locks, live) {
   const waits = locks.waits ?? [];
   const partsOf = (id) => locks.holders.filter((s) => s.id === id);
   // A session that is not tmd's goes by its store's name for it.
-  const party = (id) => (/^t\w+(-[0-9a-v]+){3}$/.test(id) || partsOf(id).length > 0
-    ? named(id, partsOf(id).find((s) => s.label)?.label)
+  const party = (id) => (/^[tr]1(-[0-9a-v]+){4}$/.test(id) || partsOf(id).length > 0
+    ? named(id, [...locks.holders, ...live].find((s) => s.id === id && s.label)?.label)
     : id);
   const rows = table(waits.slice(0, maxWaits), (w) => `${w.node} ${w.waiter} ${w.holder}`, {
     Waiter: (w) => party(w.waiter),

@@ -64,7 +64,8 @@ async function loadMetrics() {
 }
 
 async function loadLists() {
-  const asked = get(`v1/indoubt?all_nodes=true&limit=${pageSize}`);
+  // Every commit is in doubt for a moment, which would keep a busy node's list in motion.
+  const asked = get(`v1/indoubt?all_nodes=true&older_than=1s&limit=${pageSize}`);
   const [{ nodes }, doubt, live, locks] = await Promise.all([
     get("v1/nodes"), asked, get(`v1/transactions?limit=${pageSize}`), get("v1/locks"),
     loadTransaction(asked.then((page) => page.transactions, () => [])),
@@ -77,7 +78,7 @@ async function loadLists() {
   const doubtful = new Set(doubt.transactions.map(keyOf));
   live.transactions = live.transactions.filter((s) => !doubtful.has(keyOf(s)));
   showTransactions($("live"), live, "None at this moment.");
-  showLocks(locks);
+  showLocks(locks, live.transactions);
   updated = Date.now();
 }
 

@@ -37,9 +37,9 @@ export function timeline(status) {
     el("div", { class: "track" }, own.map((e, i) => step(e, own[i + 1]))),
     el("span", { class: "muted" }, final.has(own.at(-1)?.state) && own.at(-1).state));
 
-  return el("div", { class: "lanes", tabindex: 0, role: "group", "aria-label": "Timeline" },
+  return el("div", { class: "lanes", role: "group", "aria-label": "Timeline" },
     [...lanes].map(lane),
     el("div", { class: "lane axis muted" },
       el("span", {}),
-      el("div", {}, el("span", {}, clock(start)), el("span", {}, "long steps are drawn shorter"), el("span", {}, `+${duration(end - start)}`))));
+      el("div", {}, el("span", {}, clock(start)), el("span", {}, "not to scale"), el("span", {}, `+${duration(end - start)}`))));
 }
