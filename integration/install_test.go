@@ -88,7 +88,8 @@ func release(t *testing.T, system string) string {
 	return filepath.Join(dist, name)
 }
 
-// These run in turn, so that the first build fills the cache for the others.
+// Each build here reuses the cache of CGO_ENABLED=0 go build ./..., and they run
+// in turn, so that without one the first fills it for the others.
 func TestInstall(t *testing.T) {
 	t.Parallel()
 	unpacked := release(t, runtime.GOOS)
@@ -165,7 +166,8 @@ func testInstallFromGit(t *testing.T) {
 			}
 		}
 	})
-	install := exec.Command("go", "install", "-modcacherw", "-ldflags=-s", module+"/cmd/tmd@main")
+	// Only the module's own packages are compiled again, in their new place, and need not be fast.
+	install := exec.Command("go", "install", "-modcacherw", "-gcflags="+module+"/...=-N -l -dwarf=false", "-ldflags=-s", module+"/cmd/tmd@main")
 	install.Dir, install.Env = bin, append(os.Environ(), "GOBIN="+bin, "CGO_ENABLED=0",
 		"GOPROXY=file://"+cache+"/cache/download", "GONOPROXY="+module, "GOSUMDB=off", "GIT_ALLOW_PROTOCOL=file",
 		"GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=url.file://"+repo+".insteadOf", "GIT_CONFIG_VALUE_0=https://"+module)
