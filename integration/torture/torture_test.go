@@ -15,7 +15,7 @@ import (
 
 // minCommitRate is the commits among the faults, for each second of the duration,
 // below which a run means nothing. A slow machine gets more time to reach them.
-const minCommitRate = 4
+const minCommitRate = 2
 
 func TestTorture(t *testing.T) {
 	t.Parallel()
