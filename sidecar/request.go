@@ -55,9 +55,35 @@ func readBody(w http.ResponseWriter, r *http.Request, v any) *tm.Error {
 	return nil
 }
 
+// maxOps is the manager's limit too, but that comes after the decoding.
+const maxOps = 10_000
+
+// opList keeps one operation more than a request may have, which is enough to have it refused.
+type opList []jsontext.Value
+
+func (l *opList) UnmarshalJSONFrom(d *jsontext.Decoder) error {
+	if d.PeekKind() != '[' {
+		return json.UnmarshalDecode(d, (*[]jsontext.Value)(l))
+	}
+	_, err := d.ReadToken()
+	for *l = (opList{}); err == nil && d.PeekKind() != ']'; {
+		var op jsontext.Value
+		if op, err = d.ReadValue(); len(*l) <= maxOps {
+			*l = append(*l, op.Clone())
+		}
+	}
+	if err == nil {
+		_, err = d.ReadToken()
+	}
+	return err
+}
+
 // parseOps finds each operation's resource. The rest is the adapter's to read,
 // so it passes on byte for byte.
 func parseOps(raw []jsontext.Value) ([]tm.Op, *tm.Error) {
+	if len(raw) > maxOps {
+		return nil, overLimit(fmt.Errorf("the operations are above the limit of %d in one request", maxOps))
+	}
 	ops := make([]tm.Op, len(raw))
 	for i, body := range raw {
 		var op struct {
@@ -76,7 +102,7 @@ func parseOps(raw []jsontext.Value) ([]tm.Op, *tm.Error) {
 // readOps reads the body of a call whose only member is "ops".
 func readOps(w http.ResponseWriter, r *http.Request, required bool) ([]tm.Op, *tm.Error) {
 	var body struct {
-		Ops []jsontext.Value `json:"ops"`
+		Ops opList `json:"ops"`
 	}
 	if bad := readBody(w, r, &body); bad != nil {
 		return nil, bad
@@ -96,14 +122,14 @@ type startRequest struct {
 
 func readStart(w http.ResponseWriter, r *http.Request) (req startRequest, bad *tm.Error) {
 	var body struct {
-		Timeout   string           `json:"timeout"`
-		Isolation xa.Isolation     `json:"isolation"`
-		ReadOnly  bool             `json:"read_only"`
-		Label     string           `json:"label"`
-		Key       string           `json:"idempotency_key"`
-		Attach    []string         `json:"attach"`
-		Ops       []jsontext.Value `json:"ops"`
-		Commit    bool             `json:"commit"`
+		Timeout   string       `json:"timeout"`
+		Isolation xa.Isolation `json:"isolation"`
+		ReadOnly  bool         `json:"read_only"`
+		Label     string       `json:"label"`
+		Key       string       `json:"idempotency_key"`
+		Attach    []string     `json:"attach"`
+		Ops       opList       `json:"ops"`
+		Commit    bool         `json:"commit"`
 	}
 	if bad := readBody(w, r, &body); bad != nil {
 		return req, bad

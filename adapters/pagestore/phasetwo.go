@@ -110,6 +110,9 @@ func (r *resource) Recover(context.Context) ([]xa.Held, error) {
 	if r.closed {
 		return nil, errClosed
 	}
+	if err := r.db.Err(); err != nil {
+		return nil, err // this is how operators see it
+	}
 	held := make([]xa.Held, 0, len(r.prepared))
 	for xid := range r.prepared {
 		held = append(held, xa.Held{XID: xid})

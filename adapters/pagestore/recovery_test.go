@@ -201,9 +201,12 @@ func TestFailedSync(t *testing.T) {
 			g.Errorf("the wait for its lock gave %v", err)
 		}
 		for range 2 {
-			if err := g.r.Commit(g.Context(), xid, receipt); !errors.Is(err, store.ErrFailed) || g.held() != 1 {
-				g.Errorf("phase two gave %v, and %d branches are held", err, g.held())
+			if err := g.r.Commit(g.Context(), xid, receipt); !errors.Is(err, store.ErrFailed) || len(g.r.prepared) != 1 {
+				g.Errorf("phase two gave %v, and %d branches are held", err, len(g.r.prepared))
 			}
+		}
+		if _, err := g.r.Recover(g.Context()); !errors.Is(err, syscall.EIO) {
+			g.Errorf("a scan gave %v", err)
 		}
 		g.crash()
 		g.must(g.r.Commit(g.Context(), xid, receipt))

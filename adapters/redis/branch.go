@@ -76,7 +76,7 @@ func (b *branch) Exec(ctx context.Context, body json.RawMessage) (json.RawMessag
 }
 
 func (b *branch) read(ctx context.Context, op *operation) (json.RawMessage, error) {
-	asked := make([]*entry, len(op.commands))
+	asked, sent := make([]*entry, len(op.commands)), 0
 	for i, c := range op.commands {
 		e, err := b.entry(c)
 		if err != nil {
@@ -85,6 +85,9 @@ func (b *branch) read(ctx context.Context, op *operation) (json.RawMessage, erro
 		r, err := e.read(c)
 		if err != nil {
 			return nil, err
+		}
+		if sent += e.written; sent > maxBytes {
+			return nil, xa.Errorf(xa.Limit, "%s would repeat over %d MiB of this transaction's writes: name each key once", op.name, maxBytes>>20)
 		}
 		asked[i] = &entry{key: e.key, writes: e.writes, reads: []read{r}}
 	}

@@ -121,6 +121,9 @@ func TestLimits(t *testing.T) {
 	require.Equal(t, "1", d.begin("DEL l", "RPUSH l y").value("LLEN l"))
 
 	d.do("SETRANGE big 17000000 x")
+	require.Equal(t, 15, untilRefused(d.begin("APPEND big y"), "STRLEN big", "1000000 steps"))
+	_, err = d.begin("SET k " + strings.Repeat("v", 1<<20)).try("EXISTS" + strings.Repeat(" k", 6000))
+	wantError(t, err, xa.Limit, "name each key once")
 	_, err = d.begin().try("GET big")
 	wantError(t, err, xa.Limit, "16 MiB")
 	d.do("FLUSHDB")

@@ -29,6 +29,8 @@ type plan struct {
 type entry struct {
 	key    string
 	writes [][]string
+	// written is their size.
+	written int
 	// counters names the hash fields whose values decide whether the writes succeed.
 	counters []string
 	// appended is how much longer they make the string that is there.
@@ -55,13 +57,17 @@ type read struct {
 	digest  string
 }
 
+func (c command) size() (bytes int) {
+	for _, word := range c.words {
+		bytes += len(word) + 16 // and its header, here and in the script
+	}
+	return bytes
+}
+
 // entry returns the entry for a command's key, and counts the command against the limits.
 func (p *plan) entry(c command) (*entry, error) {
 	p.commands++
-	p.bytes += len(c.key)
-	for _, word := range c.words {
-		p.bytes += len(word) + 16 // and its header, here and in the script
-	}
+	p.bytes += len(c.key) + c.size()
 	if p.commands > maxCommands || p.bytes > maxBytes {
 		return nil, xa.Errorf(xa.Limit, "a transaction has at most %d commands and %d MiB for one Redis resource", maxCommands, maxBytes>>20)
 	}
@@ -95,7 +101,7 @@ func (e *entry) write(c command) error {
 	}
 	e.traits |= c.traits
 	e.dated, e.newID = e.dated || c.dated, e.newID || c.newID
-	e.writes = append(e.writes, c.words)
+	e.writes, e.written = append(e.writes, c.words), e.written+c.size()
 	if c.is(counts) {
 		e.counters = append(e.counters, c.words[1])
 	}

@@ -265,6 +265,11 @@ func (db *DB) usable() error {
 	if db.closed {
 		return fmt.Errorf("%w: it is closed", ErrFailed)
 	}
+	return db.Err()
+}
+
+// Err returns the failure that has stopped the store, if any. It takes no lock.
+func (db *DB) Err() error {
 	select {
 	case <-db.log.Failed():
 		return stopped(db.log.Err())

@@ -10,13 +10,14 @@ local LENGTH = {hash = 'HLEN', set = 'SCARD', zset = 'ZCARD', list = 'LLEN', str
 local steps = 0
 
 local function copy(key)
-  local length = LENGTH[redis.call('TYPE', key).ok]
+  local kind = redis.call('TYPE', key).ok
+  local length = LENGTH[kind]
   local members = length and redis.call(length, key) or 0
   if members > LARGEST_COPY then
     return 'the key has over ' .. LARGEST_COPY .. ' members, which is too many to show with ' ..
       'the writes of this transaction; read it before writing it'
   end
-  steps = steps + members
+  steps = steps + members + (kind == 'string' and math.floor(redis.call('STRLEN', key) / 256) or 0)
   redis.call('COPY', key, SHADOW)
 end
 
@@ -28,7 +29,11 @@ local function answer(entry, read)
     reply = run(key, command)
   else
     local first = math.max(1, read[REPLACED])
-    steps = steps + read[AFTER] - first + 1
+    for i = first, read[AFTER] do
+      local bytes = 0
+      for _, word in ipairs(entry[WRITES][i]) do bytes = bytes + #word end
+      steps = steps + 1 + math.floor(bytes / 256)
+    end
     reply, err = rehearse(entry, first, read[AFTER], function()
       if read[REPLACED] > 0 then return end
       if #read[MEMBERS] == 0 then return copy(key) end
