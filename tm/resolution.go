@@ -146,6 +146,9 @@ func (m *Manager) finishResolved(r *resolution) (finished bool) {
 			err = m.report(record.Record{Kind: record.Heuristic, Txn: r.Txn, Damage: []record.Damage{{
 				Resource: b.Resource, Qualifier: b.Qualifier, Ended: ended, Detail: "before it was resolved, " + err.Error(),
 			}}})
+			if e.Verb = verbForget; err == nil {
+				err = m.end(e, true)
+			}
 		} else if errors.Is(err, xa.ErrNotFound) {
 			err = nil
 		}

@@ -181,12 +181,14 @@ func (m *Manager) resolutionOf(t *txn, id string, d Resolution) (rec record.Reco
 			}
 		}
 	}
-	for _, r := range m.resources {
-		for _, h := range r.revived {
+	for resource, revived := range m.revived {
+		for _, h := range revived {
 			if h.XID.Transaction == id && rec.Committed {
-				add(record.Branch{Resource: r.name, Qualifier: h.XID.Branch})
+				add(record.Branch{Resource: resource, Qualifier: h.XID.Branch})
 			}
 		}
+	}
+	for _, r := range m.resources {
 		for _, h := range r.strangers {
 			if h.XID.Transaction == id && h.ReadOnly {
 				readers = append(readers, ending{Verb: verbRollback, Resource: r.name, Txn: id, Qualifier: h.XID.Branch})
@@ -273,8 +275,7 @@ func (m *Manager) forget(ctx context.Context, id string) (found bool, failure *p
 		if t != nil {
 			m.node.Drop(t.Txn)
 		}
-		m.unlock() // the end record comes first: without the resolution, the coordinator's word would count again
-		m.mu.Lock()
+		m.perform() // the end record comes first: without the resolution, the coordinator's word would count again
 		if !r.Committed {
 			// Forgotten at once, it still keeps an acknowledgement honest.
 			m.journal.Append(r.damage(false))
@@ -282,7 +283,7 @@ func (m *Manager) forget(ctx context.Context, id string) (found bool, failure *p
 		m.confirm(r)
 	}
 	durable := m.forceRecord(record.Record{Kind: record.Forget, Txn: id})
-	m.mu.Unlock()
+	m.unlock()
 	if err := wait(ctx, durable); err != nil {
 		return true, causef(xa.Unavailable, "the report may come back at the next start: %v", err)
 	}

@@ -86,7 +86,7 @@ func (m *Manager) scan(r *resource) ([]xa.Held, error) {
 	var others []xa.Held
 	m.step(func() {
 		others = m.node.EndScan(s, r.name, held)
-		r.revived, r.failure = s.Revived, err
+		m.revived[r.name], r.failure = s.Revived[r.name], err
 	})
 	return m.unclaimed(others), err
 }

@@ -144,7 +144,7 @@ func (m *Manager) surveyUntilIdle() {
 // first, and rolls back the lost node's strays there. It reports whether a live
 // node has the name, with another journal: a stand-in refuses the work sent to that one.
 func (m *Manager) survey() (replaced bool) {
-	routes := map[string]route{}
+	routes, revived := map[string]route{}, map[string][]xa.Held{}
 	for _, ask := range []func() []*reply{
 		func() []*reply { return []*reply{{Node: m.host.name, Holdings: m.host.holdings(m.ctx, m.self.Node)}} },
 		func() []*reply {
@@ -170,9 +170,10 @@ func (m *Manager) survey() (replaced bool) {
 				}
 			}
 			m.node.EndScan(scan, "", nil)
+			maps.Copy(revived, scan.Revived)
 		})
 	}
-	m.step(func() { m.routes, m.surveyed = routes, true })
+	m.step(func() { m.routes, m.revived, m.surveyed = routes, revived, true })
 	return replaced
 }
 

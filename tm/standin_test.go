@@ -192,3 +192,20 @@ func TestAStandInFinishesABranchWhereItIsAndNotOnACopy(t *testing.T) {
 		a.holds("x", "1")
 	})
 }
+
+func TestAStandInResolvesAnAbandonedBranchThatReturns(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a := w.node("a", replicated)
+		b := w.node("b", replicated, sharing("ax", a.stores["x"]))
+		a.stores["x"].answerCommit(xa.Errorf(xa.Unavailable, "down"))
+		id := w.ok(a.Start(w.Context(), Options{}, ops("x", "1", "y", "2"), true)).ID
+		_, err := a.Resolve(w.Context(), id, Resolution{Outcome: Committed, Reason: "burnt", Abandon: true})
+		require.NoError(w, err)
+		a.stop()
+		a.stores["x"].answerCommit(nil)
+		defer b.adopt(a)()
+		w.wait(10 * time.Second)
+		w.ok(b.resolveAs(id, Committed))
+		a.holds("x", "1")
+	})
+}

@@ -220,12 +220,12 @@ func TestForgottenReportsKeepTheirGistWithinABound(t *testing.T) {
 		s.Apply(Record{Kind: Heuristic, Txn: txn, Time: now, Committed: true, Damage: full.Damage})
 		s.Apply(Record{Kind: Forget, Txn: txn, Time: now})
 	}
-	s.Apply(Record{Kind: Heuristic, Txn: "1", Time: epoch, Damage: []Damage{{Qualifier: "other"}}})
+	s.Apply(Record{Kind: Heuristic, Txn: "1", Time: epoch, Damage: []Damage{{Qualifier: "other"}, {Qualifier: "q", Ended: "rolled_back"}}})
 	for _, s := range []*State{s, restore(t, entries(s), Window{})} {
 		require.Equal(t, 1, s.ReportCount())
 		require.False(t, s.EverReported("0").Committed)
 		require.True(t, s.EverReported("1").Committed)
 		require.Len(t, s.EverReported("1").Damage, 2)
-		require.Equal(t, "mixed", s.EverReported("2").Damage[0].Ended)
+		require.Equal(t, "mixed", s.EverReported("1").Damage[0].Ended)
 	}
 }

@@ -143,7 +143,7 @@ func (s *State) Apply(r Record) {
 	case Heuristic:
 		s.reports[r.Txn] = merge(s.reports[r.Txn], r)
 	case Forget:
-		s.forget(r.Txn)
+		s.forget(r.Txn, r.Time)
 	case Resolve:
 		s.resolutions[r.Txn] = r
 	case Confirm:
@@ -154,14 +154,14 @@ func (s *State) Apply(r Record) {
 
 // forget keeps the gist of a report, since a branch or a coordinator that it
 // concerns may yet come back.
-func (s *State) forget(txn string) {
+func (s *State) forget(txn string, now time.Time) {
 	report, ok := s.reports[txn]
 	if !ok {
 		return
 	}
 	delete(s.reports, txn)
 	gist := merge(s.forgotten[txn], report)
-	gist.Label = ""
+	gist.Time, gist.Label = now, ""
 	for i := range gist.Damage {
 		gist.Damage[i].Detail = "an operator has forgotten the report"
 	}
@@ -172,17 +172,17 @@ func (s *State) forget(txn string) {
 }
 
 // merge returns a report with r added. It keeps the time of the first damage,
-// a decision to commit, and the latest word on each branch.
+// a decision to commit, and the latest word on each branch, though no word undoes "mixed".
 func merge(report, r Record) Record {
 	if report.Kind == Heuristic {
 		r.Time, r.Label, r.Committed = report.Time, cmp.Or(r.Label, report.Label), r.Committed || report.Committed
 	}
 	damage := slices.Clone(report.Damage)
 	for _, d := range r.Damage {
-		if i := slices.IndexFunc(damage, func(old Damage) bool { return old.Qualifier == d.Qualifier }); i >= 0 {
-			damage[i] = d
-		} else {
+		if i := slices.IndexFunc(damage, func(old Damage) bool { return old.Qualifier == d.Qualifier }); i < 0 {
 			damage = append(damage, d)
+		} else if damage[i].Ended != "mixed" || d.Ended == "mixed" {
+			damage[i] = d
 		}
 	}
 	r.Damage = damage

@@ -72,7 +72,8 @@ func (n *Node) Finished(t *Txn, b *Branch, err error) {
 	b.told = true
 	if err == nil {
 		b.Step, b.Detail = Ended, ""
-		if t.presumed {
+		if t.Role == Sweeper && b.wrote && n.Verdict(t.ID) == Aborted {
+			// Until now, the branch might have been one that a one-phase commit was passing through.
 			t.Outcome = Aborted
 		}
 		n.tryEnd(t)

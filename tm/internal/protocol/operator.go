@@ -13,7 +13,7 @@ func (n *Node) Verdict(id string) Outcome {
 	}
 	outcome := n.Outcome(id)
 	name, err := txid.Parse(id)
-	if outcome == Unknown && err == nil && n.txns[id] == nil && n.issued(name) && n.journal.Covers(name) {
+	if t := n.txns[id]; outcome == Unknown && err == nil && (t == nil || t.Role == Sweeper) && n.issued(name) && n.journal.Covers(name) {
 		return Aborted
 	}
 	return outcome

@@ -43,8 +43,8 @@ func (n *Node) restore(r record.Record) {
 
 // Scan is one listing of one resource's prepared branches.
 type Scan struct {
-	// Revived has the branches that were reported as prepared after their commit.
-	Revived []xa.Held
+	// Revived has, by resource, the branches that were reported as prepared after their commit.
+	Revived map[string][]xa.Held
 	// committed has the transactions that committed and ended while the listing
 	// was made. It may show their branches, which are not strays.
 	committed map[string]bool
@@ -52,7 +52,7 @@ type Scan struct {
 
 // BeginScan must be called before the resource is asked for its list.
 func (n *Node) BeginScan() *Scan {
-	s := &Scan{committed: map[string]bool{}}
+	s := &Scan{Revived: map[string][]xa.Held{}, committed: map[string]bool{}}
 	n.scans = append(n.scans, s)
 	return s
 }
@@ -80,12 +80,12 @@ func (n *Node) Sweep(s *Scan, resource string, held []xa.Held) (others []xa.Held
 			others = append(others, h)
 		case s.committed[id], t != nil && t.State != Aborting:
 		case !h.ReadOnly && n.committed(id):
-			s.Revived = append(s.Revived, h)
+			s.Revived[resource] = append(s.Revived[resource], h)
 			n.reportRevived(resource, h.XID)
 		case t == nil:
-			n.sweep(n.sweeper(id, name, h.ReadOnly), resource, h.XID)
+			n.sweep(n.sweeper(id, name), resource, h)
 		default:
-			n.sweep(t, resource, h.XID)
+			n.sweep(t, resource, h)
 		}
 	}
 	return others
@@ -101,7 +101,9 @@ func (n *Node) committed(id string) bool {
 func (n *Node) reportRevived(resource string, xid xa.XID) {
 	const detail = "it is prepared, though its transaction has committed; if it was abandoned, or the store was restored or failed over, resolve it as committed"
 	report, _ := n.journal.Report(xid.Transaction)
-	if slices.ContainsFunc(report.Damage, func(d record.Damage) bool { return d.Qualifier == xid.Branch && d.Detail == detail }) {
+	if slices.ContainsFunc(report.Damage, func(d record.Damage) bool {
+		return d.Qualifier == xid.Branch && (d.Detail == detail || d.Ended == "mixed")
+	}) {
 		return
 	}
 	n.emit(Action{Kind: ActForce, Record: &record.Record{
@@ -111,21 +113,20 @@ func (n *Node) reportRevived(resource string, xid xa.XID) {
 }
 
 // sweeper makes a transaction live again in order to roll back its strays.
-func (n *Node) sweeper(id string, name txid.ID, readOnly bool) *Txn {
-	outcome, presumed := n.Outcome(id), !readOnly && n.Verdict(id) == Aborted
+func (n *Node) sweeper(id string, name txid.ID) *Txn {
+	outcome := n.Outcome(id)
 	t := n.add(id, name, Sweeper, Aborting)
-	t.presumed = presumed
 	cause := unavailable("node " + n.journal.Node() + " found a prepared branch for which no commit was decided")
 	n.settle(t, outcome, &cause)
 	return t
 }
 
 // sweep rolls back a stray, unless that is under way.
-func (n *Node) sweep(t *Txn, resource string, xid xa.XID) {
-	i := slices.IndexFunc(t.Branches, func(b *Branch) bool { return b.XID == xid })
+func (n *Node) sweep(t *Txn, resource string, h xa.Held) {
+	i := slices.IndexFunc(t.Branches, func(b *Branch) bool { return b.XID == h.XID })
 	if i < 0 {
 		i = len(t.Branches)
-		t.Branches = append(t.Branches, &Branch{Resource: resource, XID: xid, Step: Ended})
+		t.Branches = append(t.Branches, &Branch{Resource: resource, XID: h.XID, Step: Ended, wrote: !h.ReadOnly})
 	}
 	if b := t.Branches[i]; b.Step.Over() {
 		b.Step = Ready

@@ -118,6 +118,12 @@ func (s *script) play(verb, arg, result string) {
 		s.restart("oooooooooooo")
 	case "scan":
 		s.node.EndScan(s.node.BeginScan(), arg, []xa.Held{{XID: s.txn.Branches[0].XID}})
+	case "scan-reader":
+		s.node.EndScan(s.node.BeginScan(), arg, []xa.Held{{XID: s.txn.Branches[1].XID, ReadOnly: true}})
+	case "verdict":
+		if got := outcomeNames[s.node.Verdict(s.txn.ID)]; got != arg {
+			s.Fatalf("the verdict is %s, not %s", got, arg)
+		}
 	case "caller":
 		if got := outcomeNames[s.node.Outcome(s.txn.ID)]; got != arg {
 			s.Fatalf("a caller is told %s, not %s", got, arg)
@@ -202,6 +208,12 @@ var transcripts = map[string]string{
 		restart, caller unknown:
 		scan x, caller unknown: outcome unknown, rollback x
 		finished x, caller aborted: ended`,
+	"a swept reader proves no abort": `
+		start, write x, read y, commit: prepare y
+		restart, scan x: outcome unknown, rollback x
+		scan-reader y, verdict aborted: rollback y
+		finished y, caller unknown:
+		finished x missing, caller unknown: ended`,
 	"a no vote": `
 		start, write x, write y, commit: prepare x, prepare y
 		voted x no: outcome aborted, discard x

@@ -77,9 +77,6 @@ type Txn struct {
 	ticks   int  // timers since the state was entered
 	bounces int  // undelivered messages since then
 	expired bool // the deadline passed while Holding
-	// presumed says that a sweeper's outcome is Aborted once it has rolled a writer
-	// back. Until then the branch may be one that a one-phase commit is passing through.
-	presumed bool
 	// abandoned is an operator's reason for giving up on what cannot be reached.
 	abandoned string
 }
