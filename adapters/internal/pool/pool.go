@@ -9,6 +9,7 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/tmd-project/tmd/xa"
@@ -24,6 +25,7 @@ var errClosed = errors.New("the resource is closed")
 type Pool[C io.Closer] struct {
 	dial  func(context.Context) (C, error)
 	slots chan struct{}
+	waits atomic.Uint64
 
 	mu     sync.Mutex
 	idle   []C
@@ -67,6 +69,7 @@ func (p *Pool[C]) acquire(ctx context.Context) error {
 		return nil
 	default:
 	}
+	p.waits.Add(1)
 	patience := time.NewTimer(maxWait)
 	defer patience.Stop()
 	select {

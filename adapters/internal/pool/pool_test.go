@@ -30,6 +30,7 @@ func TestPool(t *testing.T) {
 		require.ErrorAs(t, err, &full)
 		require.True(t, full.Retryable)
 		require.Contains(t, full.Message, "max_connections")
+		require.EqualValues(t, 1, *p.Usage("work").Waits)
 
 		p.Put(old)
 		tries, broken := 0, errors.New("broken")

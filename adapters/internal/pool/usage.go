@@ -7,5 +7,5 @@ import "github.com/tmd-project/tmd/internal/observe"
 func (p *Pool[C]) Usage(name string) observe.Pool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return observe.Pool{Name: name, InUse: len(p.slots), Idle: len(p.idle), Limit: cap(p.slots)}
+	return observe.Pool{Name: name, InUse: len(p.slots), Idle: len(p.idle), Limit: cap(p.slots), Waits: new(p.waits.Load())}
 }
