@@ -81,7 +81,7 @@ func advise(parts []api.Status, nodes roll) advice {
 		return adviseOpen(s)
 	case in("committing", "aborting"):
 		return adviseFinishing(s)
-	case in("resolved"):
+	case first(func(p api.Status) bool { return p.State == "resolved" && len(p.Heuristic) == 0 }):
 		return adviseResolved(s)
 	case in("stranger"):
 		return advice{

@@ -71,7 +71,7 @@ func lockRows(locks api.Locks, nodes roll) [][]string {
 	rows := [][]string{{"WAITER", "HOLDER", "IN", "LOCK"}}
 	if len(locks.Waits) == 0 {
 		rows = [][]string{
-			{"Nothing waits for a lock now, in the stores that report it: PostgreSQL and page stores."},
+			{"No store reports a wait now. PostgreSQL and page stores report theirs; MySQL and Redis do not."},
 			{"A transaction in doubt keeps its locks even so: see tmd indoubt --all-nodes."},
 		}
 	}

@@ -116,7 +116,7 @@ func effectRows(r api.Resolved, req api.ResolveRequest) [][]string {
 	switch {
 	case req.Abandon:
 		effect = "This stops trying to finish the transaction where it cannot be reached, and leaves a heuristic report."
-		risk = "Finish those branches yourself before you forget that report: it is then all that keeps the decision for them."
+		risk = "What they hold stays locked, and their stores lack the outcome, until they come back or you finish them."
 	case r.Outcome == req.Outcome:
 		risk = "That is safe: the transaction is known to be " + r.Outcome + "."
 	}
