@@ -63,7 +63,7 @@ func TestClientWithEachDriver(t *testing.T) {
 			require.NoError(t, err)
 			for name, check := range map[string]func(*testing.T){
 				"commits": r.checkCommit, "ignored errors": r.checkIgnoredErrors, "abandoned": r.checkAbandoned,
-				"deadlock": r.checkDeadlock, "cancelled by tmd": r.checkCancelledByDaemon,
+				"deadlock": r.checkDeadlock, "cancelled by tmd": r.checkCancelledByDaemon, "out of reach": r.checkOutOfReach,
 			} {
 				t.Run(driver+"/"+name, func(t *testing.T) {
 					for _, statement := range []string{"delete from items", "insert into items values (1, 0), (2, 0), (3, 0)"} {
@@ -263,6 +263,24 @@ func (r *driverRig) checkIgnoredErrors(t *testing.T) {
 		})
 	})
 	r.want(t, 0, 0)
+}
+
+func (r *driverRig) checkOutOfReach(t *testing.T) {
+	r.link.Cut()
+	defer r.link.Restore()
+	attach := func(url string) *client.Error {
+		if r.mysql {
+			url = testenv.DSN(url)
+		}
+		_, err := r.tmd.Start(t.Context(), longTimeout, client.WithAttach(r.resource, openPool(t, r.driver, url)))
+		require.ErrorIs(t, err, client.ErrAborted)
+		return clientError(t, err)
+	}
+	hangsUp := attach(r.link.URL)
+	require.True(t, hangsUp.Retryable, "%v", hangsUp)
+	r.link.Restore()
+	refuses := attach(strings.Replace(r.link.URL, testenv.Password, "wrong", 1))
+	require.False(t, refuses.Retryable, "%v", refuses)
 }
 
 func (r *driverRig) checkAbandoned(t *testing.T) {

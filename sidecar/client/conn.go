@@ -61,7 +61,7 @@ func (tx *Tx) begin(ctx context.Context, resource string, db *sql.DB, a attachme
 	for n := 1; c.conn == nil; n++ {
 		var err error
 		if c.conn, err = db.Conn(ctx); err != nil {
-			return nil, sqlFailure(resource, err)
+			return nil, connectFailure(resource, err)
 		}
 		if err := c.run(ctx, a.Begin); err != nil {
 			e := c.failure(ctx, err)

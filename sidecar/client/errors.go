@@ -5,6 +5,8 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"io"
+	"net"
 	"regexp"
 	"strings"
 )
@@ -157,6 +159,18 @@ func interrupted(ctx context.Context) *Error {
 
 // mysqlError matches the MySQL driver's errors, which have no method that gives their codes.
 var mysqlError = regexp.MustCompile(`^Error (\d+) \((\w{5})\): `)
+
+// connectFailure classifies the failure to get a connection. A server that is down,
+// hangs up or is still starting (57P03) is worth a retry; a wrong password is not.
+func connectFailure(resource string, err error) *Error {
+	e := sqlFailure(resource, err)
+	_, network := errors.AsType[*net.OpError](err)
+	// The MySQL driver has only these words for a server that hung up.
+	if network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || e.Message == "invalid connection" || e.SQLState == "57P03" {
+		e.Code, e.Retryable = codeUnavailable, true
+	}
+	return e
+}
 
 // sqlFailure classifies an error on an attached connection.
 func sqlFailure(resource string, err error) *Error {
