@@ -10,8 +10,6 @@
 // what the events asked for. Each branch has a mutex of its own, held across
 // calls on the adapter and never taken under the Manager's. No goroutine holds
 // the mutexes of two Managers, such as a stand-in's and its host's.
-//
-// Names here that involve internal types serve package sidecar, and may change.
 package tm
 
 import (

@@ -155,7 +155,12 @@ func (m *Manager) receive(data []byte) {
 	case e.Call != nil:
 		m.accept(e.Call)
 	case e.Reply != nil:
-		m.step(func() { m.calls.deliver(e.Reply) })
+		m.step(func() {
+			if e.Reply.Node != "" { // too late for its roll call, it still counts for the next
+				m.hear(e.Reply.Node)
+			}
+			m.calls.deliver(e.Reply)
+		})
 	case e.Goodbye != "":
 		m.step(func() { delete(m.roll, e.Goodbye) })
 	case e.Waits != nil:

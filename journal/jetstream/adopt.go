@@ -106,7 +106,7 @@ func (j *Journal) Wake(address string) {
 // Adopt waits until this node has taken over another's journal, and returns it
 // with a new incarnation. That is one whose holder has been silent for its lease
 // without leaving it at rest, or one at rest that Wake has named. Of several
-// survivors, one gets it. It fails with ErrFenced when its owner comes back.
+// survivors, one gets it. It fails with errFenced when its owner comes back.
 //
 // Silence is counted only while Adopt runs, so call it again at once. It returns
 // an error only when ctx ends or j has failed or closed, or if j is itself adopted.
@@ -267,7 +267,7 @@ func (j *Journal) lookAt(ctx context.Context, p *peer) {
 // its holder may be unable to write through no fault of its own.
 func (j *Journal) lose(p *peer, err error) {
 	*p = peer{address: p.address}
-	if refused(err) && !errors.Is(err, ErrFenced) && !errors.Is(err, errReplaced) {
+	if refused(err) && !errors.Is(err, errFenced) && !errors.Is(err, errReplaced) {
 		p.shunned = time.Now().Add(shunned)
 		j.opts.Logger.Error("cannot stand in for another node", "error", describe(p.address, err))
 	}

@@ -84,7 +84,7 @@ func TestOneSurvivorStandsInUntilTheOwnerReturns(t *testing.T) {
 
 	back := newNode(t, url, "lost").open().State()
 	require.True(t, back.Committed(r.Txn) && back.Knows(s.Origin()))
-	require.ErrorIs(t, force(standIn, r), ErrFenced)
+	require.ErrorIs(t, force(standIn, r), errFenced)
 }
 
 func TestIdleOwnerFindsThatItWasFenced(t *testing.T) {
@@ -95,9 +95,9 @@ func TestIdleOwnerFindsThatItWasFenced(t *testing.T) {
 	link.Freeze()
 	next(t, adoptions(t, newNode(t, url, "survivor").open()))
 	link.Restore()
-	require.ErrorIs(t, awaitFailure(t, old), ErrFenced)
+	require.ErrorIs(t, awaitFailure(t, old), errFenced)
 	_, err := old.Adopt(t.Context())
-	require.ErrorIs(t, err, ErrFenced)
+	require.ErrorIs(t, err, errFenced)
 }
 
 func TestStandInIsReplaced(t *testing.T) {
@@ -140,7 +140,7 @@ func TestStandInHearsAtOnceThatTheOwnerIsBack(t *testing.T) {
 	kill(j)
 	standIn := next(t, adoptions(t, newNode(t, url, "survivor").open()))
 	newNode(t, url, "n").open()
-	require.ErrorIs(t, awaitFailure(t, standIn), ErrFenced)
+	require.ErrorIs(t, awaitFailure(t, standIn), errFenced)
 }
 
 func TestRestedJournalIsAdoptedOnlyWhenWoken(t *testing.T) {

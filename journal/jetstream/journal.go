@@ -28,8 +28,8 @@ import (
 	"github.com/tmd-project/tmd/internal/record"
 )
 
-// ErrFenced is the failure of a journal that another process has taken over.
-var ErrFenced = errors.New("another process has taken it over")
+// errFenced is the failure of a journal that another process has taken over.
+var errFenced = errors.New("another process has taken it over")
 
 var (
 	errClosed    = errors.New("it is closed")

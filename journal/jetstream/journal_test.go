@@ -128,10 +128,10 @@ func TestPausedOwnerCannotDecide(t *testing.T) {
 	j := newNode(t, url, "n").open()
 	require.True(t, j.State().Knows(origin))
 	link.Restore()
-	require.ErrorIs(t, <-late, ErrFenced)
-	require.ErrorIs(t, awaitFailure(t, old), ErrFenced)
-	require.ErrorIs(t, force(old, decision(origin, 3)), ErrFenced)
-	require.ErrorIs(t, old.Close(), ErrFenced)
+	require.ErrorIs(t, <-late, errFenced)
+	require.ErrorIs(t, awaitFailure(t, old), errFenced)
+	require.ErrorIs(t, force(old, decision(origin, 3)), errFenced)
+	require.ErrorIs(t, old.Close(), errFenced)
 
 	require.NoError(t, j.Close())
 	unfinished := newNode(t, url, "n").open().State().Unfinished()
@@ -267,7 +267,7 @@ func TestLostStream(t *testing.T) {
 	_, err := js.CreateStream(t.Context(), config)
 	require.NoError(t, err)
 	start("set back")
-	fails(j, ErrFenced.Error())
+	fails(j, errFenced.Error())
 	n.limits.request = patience
 	n.refuses("another live node")
 

@@ -120,7 +120,7 @@ func (o *opener) open(ctx context.Context) (j *Journal, err error) {
 	var off doubt
 	err = retry(ctx, o.opts.Logger, func() (err error) {
 		switch j, err = o.try(ctx); {
-		case errors.Is(err, ErrFenced):
+		case errors.Is(err, errFenced):
 			return errors.New("another process wrote to the journal first")
 		case errors.Is(err, errNoJetStream):
 			return off.raise(err, o.limits.doubt)
@@ -206,7 +206,7 @@ func (o *opener) try(ctx context.Context) (*Journal, error) {
 		}
 	}
 	j, err := take(ctx, s, last, h, seed, o.opts, o.limits)
-	if errors.Is(err, ErrFenced) {
+	if errors.Is(err, errFenced) {
 		o.outrun[last.holder]++
 	}
 	return j, err

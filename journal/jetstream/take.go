@@ -134,7 +134,7 @@ func (j *Journal) read(h header, fence uint64) (*replay, error) {
 		}
 	}
 	if r.holder != h.holder {
-		return nil, refusal{ErrFenced} // the stream was set back, and the fence is lost
+		return nil, refusal{errFenced} // the stream was set back, and the fence is lost
 	}
 	return r, nil
 }

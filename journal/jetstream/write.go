@@ -34,7 +34,7 @@ func (j *Journal) append(k kind, body []byte) error {
 		case last.seq == m.seq && last.holder == m.holder:
 			return nil
 		case last.seq >= m.seq, last.seq == j.seq && k != kindFence && last.holder != m.holder:
-			return refusal{ErrFenced}
+			return refusal{errFenced}
 		case last.seq < j.seq:
 			err = bad.raise(fmt.Errorf("the stream has lost messages: it had %d, and now ends at %d; "+
 				"NATS must run with sync_interval: always", j.seq, last.seq), j.limits.doubt)

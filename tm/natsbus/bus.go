@@ -26,8 +26,6 @@ import (
 	"errors"
 	"fmt"
 	mathrand "math/rand/v2"
-	"net/url"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -35,6 +33,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
+
+	"github.com/tmd-project/tmd/internal/natsconn"
 )
 
 const (
@@ -42,8 +42,6 @@ const (
 	claimPrefix  = "tmd.v1.claim."
 	answerPrefix = "tmd.v1.answer."
 	bouncePrefix = "tmd.v1.bounce."
-	// networkWait bounds a dial, a write and a round trip to the server.
-	networkWait = 2 * time.Second
 )
 
 var errDisconnected = errors.New("not connected to NATS")
@@ -115,7 +113,7 @@ func Open(cfg Config) (*Bus, error) {
 	case cfg.Listen != "":
 		err = errors.New("NATS has both a url and a listen address: listen is for the embedded server, which runs only without a url")
 	default:
-		err = checkURL(cfg.URL)
+		err = natsconn.CheckURL(cfg.URL)
 	}
 	if err != nil {
 		return nil, err
@@ -128,20 +126,6 @@ func Open(cfg Config) (*Bus, error) {
 	return b, nil
 }
 
-// checkURL finds what the client would refuse with an error that quotes the URL.
-func checkURL(list string) error {
-	for one := range strings.SplitSeq(list, ",") {
-		if one = strings.TrimSpace(one); !strings.Contains(one, "://") {
-			one = "nats://" + one
-		}
-		u, err := url.Parse(one)
-		if err != nil || u.Hostname() == "" || strings.Contains(u.Path+u.RawQuery+u.Fragment, "@") {
-			return errors.New("the NATS url is not of the form nats://[user:password@]host:port; percent-encode any punctuation in a password")
-		}
-	}
-	return nil
-}
-
 func (b *Bus) options() []nats.Option {
 	up := func(*nats.Conn) {
 		b.log.Debug("connected to NATS")
@@ -151,21 +135,10 @@ func (b *Bus) options() []nats.Option {
 		}
 	}
 	var warned atomic.Bool
-	return []nats.Option{
+	return append(natsconn.Persistent(),
 		nats.Name("tmd"),
 		// Without echo, a claim that nobody else hears is answered at once by the server.
 		nats.NoEcho(),
-		nats.RetryOnFailedConnect(true),
-		nats.MaxReconnects(-1),
-		nats.IgnoreAuthErrorAbort(),
-		nats.ReconnectWait(100 * time.Millisecond),
-		nats.ReconnectJitter(100*time.Millisecond, 100*time.Millisecond),
-		nats.ReconnectBufSize(-1),
-		nats.Timeout(networkWait),
-		nats.FlusherTimeout(networkWait),
-		nats.ReconnectOnFlusherError(),
-		nats.PingInterval(5 * time.Second),
-		nats.NoCallbacksAfterClientClose(),
 		nats.ConnectHandler(up),
 		nats.ReconnectHandler(up),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
@@ -181,7 +154,7 @@ func (b *Bus) options() []nats.Option {
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
 			b.log.Warn("NATS reports an error", "error", err)
 		}),
-	}
+	)
 }
 
 // Close gives up the address, drops what is not yet sent, and stops the

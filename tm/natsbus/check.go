@@ -7,6 +7,8 @@ import (
 	"fmt"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/tmd-project/tmd/internal/natsconn"
 )
 
 // Check reports why a Bus with this configuration would not reach its peers. It
@@ -16,7 +18,7 @@ func Check(ctx context.Context, cfg Config) error {
 		_, err := serverOptions(cfg)
 		return err
 	}
-	if err := checkURL(cfg.URL); err != nil {
+	if err := natsconn.CheckURL(cfg.URL); err != nil {
 		return err
 	}
 	quiet := nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {})

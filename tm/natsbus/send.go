@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/tmd-project/tmd/internal/natsconn"
 )
 
 // The outbox is bounded in bytes and in messages.
@@ -40,7 +42,7 @@ func (b *Bus) Send(to, ref string, msg []byte) error {
 
 // Flush waits, for two seconds at most, until the server has the messages sent so far.
 func (b *Bus) Flush(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, networkWait)
+	ctx, cancel := context.WithTimeout(ctx, natsconn.Wait)
 	defer cancel()
 	flushed := make(chan error, 1)
 	if err := b.enqueue(&outgoing{flushed: flushed}); err != nil {
@@ -127,7 +129,7 @@ func (b *Bus) roundTrip(ctx context.Context) error {
 	if !b.conn.IsConnected() {
 		return errDisconnected
 	}
-	ctx, cancel := context.WithTimeout(ctx, networkWait)
+	ctx, cancel := context.WithTimeout(ctx, natsconn.Wait)
 	defer cancel()
 	return b.conn.FlushWithContext(ctx)
 }
