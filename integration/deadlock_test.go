@@ -31,6 +31,7 @@ func (n *node) awaitWaiter(waiter, holder string) {
 func TestDeadlockAcrossStores(t *testing.T) {
 	inBothLayouts(t, func(t *testing.T, c *cluster, arrange layout) {
 		a, b := arrange(c, sharedPostgres(t, 0), &pageStore{})
+		c.keepApart(a)
 		c.start()
 		// The victim is the younger, whichever of them closes the cycle.
 		for _, youngerFirst := range []bool{false, true} {
@@ -61,6 +62,7 @@ func TestDeadlockAcrossStores(t *testing.T) {
 func TestDeadlockOfAttachedConnections(t *testing.T) {
 	inBothLayouts(t, func(t *testing.T, c *cluster, arrange layout) {
 		a, b, orders, billing := c.postgresBanks(arrange)
+		c.keepApart(a)
 		c.start()
 		older, younger := c.rivals()
 		begin := func(tr *transfer, at *node) *client.Tx {
@@ -108,6 +110,7 @@ func TestDeadlockOfAttachedConnections(t *testing.T) {
 func TestSlowHolderIsNoVictim(t *testing.T) {
 	scenario(t, func(c *cluster) {
 		a, b := twoNodes(c, sharedPostgres(t, 0), &pageStore{})
+		c.keepApart(a)
 		c.start()
 		// A chain over both stores and nodes, in which each holder is younger than its waiter.
 		last, middle := c.rivals()

@@ -10,6 +10,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/tmd-project/tmd/internal/testenv"
 )
 
 // operate runs a tmd command as a person would, and returns all that it printed.
@@ -36,6 +38,18 @@ func (n *node) awaitOutput(args []string, texts ...string) (out string) {
 	return out
 }
 
+// keepApart starts a node with NATS embedded, for this cluster alone. On the shared
+// server, each roll call would wait for the nodes that other tests have killed.
+func (c *cluster) keepApart(host *node) {
+	c.t.Helper()
+	addr := testenv.Addr(c.t)
+	for _, n := range c.nodes {
+		n.natsURL = "nats://" + addr
+	}
+	host.natsURL, host.natsListen = "", addr
+	host.start()
+}
+
 // strand runs a transfer whose coordinator dies at that point, once the other node is prepared.
 func (c *cluster) strand(a *node, point string) *transfer {
 	c.t.Helper()
@@ -51,6 +65,7 @@ func (c *cluster) strand(a *node, point string) *transfer {
 func TestResolveWithTheCoordinatorDown(t *testing.T) {
 	scenario(t, func(c *cluster) {
 		a, b := twoNodes(c, &pageStore{}, sharedPostgres(t, 1))
+		c.keepApart(b)
 		tr := c.strand(a, "after-decision")
 
 		// The operator is woken by this write, which hangs.
@@ -60,7 +75,7 @@ func TestResolveWithTheCoordinatorDown(t *testing.T) {
 		out := b.awaitOutput([]string{"locks"}, tr.id)
 		require.Regexp(t, `holder +`+tr.id+`\nblocks +1 other\nlabel +order 1041`, out)
 		require.Regexp(t, `why .*its coordinator, node `+a.name+`, does not answer\nsafe +start node `+a.name, out)
-		require.Regexp(t, `(?s)`+tr.id+` +`+b.name+` +prepared .*No answer came from: .*\b`+a.name+`\b`, b.operate(0, "", "indoubt", "--all-nodes"))
+		require.Regexp(t, `(?s)`+tr.id+` +`+b.name+` +prepared .*No answer came from: `+a.name+`\n`, b.operate(0, "", "indoubt", "--all-nodes"))
 		require.Regexp(t, `\n`+a.name+` +no answer`, b.operate(0, "", "nodes"))
 
 		// The dead node's disk has the answer.
@@ -88,6 +103,7 @@ func TestResolveAgainstTheCoordinator(t *testing.T) {
 			t.Parallel()
 			c := &cluster{t: t} // the audit would object: the transfer is split
 			a, b := c.pageStoreBanks(twoNodes)
+			c.keepApart(b)
 			tr := c.strand(a, point)
 			b.operate(0, "", "resolve", tr.id, flag, "--reason", "a wrong guess", "--yes")
 			tr.to.awaitPrepared(0)
@@ -117,8 +133,8 @@ func TestResolveAgainstTheCoordinator(t *testing.T) {
 func TestResolveRefusesWhatIsKnownToBeWrong(t *testing.T) {
 	scenario(t, func(c *cluster) {
 		a, b, _, _ := c.postgresBanks(twoNodes)
+		c.keepApart(a)
 		b.startToCrashAt("subordinate-after-vote")
-		c.start()
 		tr := c.transfer().begin()
 		tr.commit().wantCommitted(t, tr.to.nameAt(a))
 		b.awaitCrash()
@@ -144,6 +160,7 @@ func TestResolveRefusesWhatIsKnownToBeWrong(t *testing.T) {
 func TestResolveStrangersOfALostJournal(t *testing.T) {
 	scenario(t, func(c *cluster) {
 		a, _, _, _ := c.postgresBanks(oneNode)
+		a.natsURL = ""
 		tr := c.strand(a, "after-prepare")
 		must(t, os.RemoveAll(a.dataDir))
 		a.start()

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 
 	"github.com/gofrs/flock"
 
@@ -25,6 +26,8 @@ func Inspect(path string) (*record.Contents, error) {
 	defer func() { _ = lock.Close() }()
 
 	switch marker, err := d.Marker(); {
+	case errors.Is(err, syscall.ENOTDIR):
+		return nil, errNoJournal
 	case err != nil:
 		return nil, err
 	case marker != nil:
