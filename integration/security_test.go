@@ -28,7 +28,8 @@ func TestCommandsOverTLS(t *testing.T) {
 	t.Parallel()
 	own, clients := testenv.NewCerts(t, time.Hour), testenv.NewCerts(t, time.Hour)
 	n := newNode(t, "a", "")
-	n.launch("TMD_TLS_CERT="+own.Cert, "TMD_TLS_KEY="+own.Key, "TMD_TLS_CLIENT_CA="+clients.CA, "TMD_TOKEN="+testenv.Password)
+	n.settings = []string{fmt.Sprintf("token = %q", testenv.Password)} // launch would log a variable
+	n.launch("TMD_TLS_CERT="+own.Cert, "TMD_TLS_KEY="+own.Key, "TMD_TLS_CLIENT_CA="+clients.CA)
 	n.awaitLog("ready:")
 	run := func(env []string, flags ...string) (string, error) {
 		cmd := n.command(append([]string{"run", "--addr", n.addr, "--token", testenv.Password}, flags...)...)
@@ -100,7 +101,7 @@ func TestSecretsAreNeverShown(t *testing.T) {
 		trap.Wait(t)
 		orders.link.Cut()
 		shown := []string{commit().want(t, http.StatusOK, committed).text, c.transfer().run().wantRetryable(t).text}
-		for _, path := range []string{"/v1/transactions", "/v1/indoubt", "/v1/transactions/" + tr.id, "/readyz"} {
+		for _, path := range []string{"/v1/transactions", "/v1/indoubt", "/v1/transactions/" + tr.id, "/v1/nodes", "/v1/locks", "/readyz"} {
 			shown = append(shown, a.get(path).text)
 		}
 		for _, args := range [][]string{{"indoubt"}, {"nodes"}, {"show", tr.id}, {"forget", tr.id}, {"serve", "--help"}, {"doctor", "--config", "tmd.toml"}} {
