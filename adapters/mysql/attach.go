@@ -2,9 +2,9 @@ package mysql
 
 import (
 	"context"
-	"encoding/json"
 	"slices"
 
+	"github.com/tmd-project/tmd/adapters/internal/session"
 	"github.com/tmd-project/tmd/xa"
 )
 
@@ -22,7 +22,7 @@ func (r *resource) Attach(ctx context.Context, xid xa.XID, opts xa.Options) (xa.
 		return nil, xa.Attachment{}, err
 	}
 	d := r.dialect.Load()
-	return attached{r, xid, n}, xa.Attachment{
+	return attached{r: r, xid: xid, name: n}, xa.Attachment{
 		GID:             n.xid,
 		Begin:           slices.Concat(d.setUp, begin),
 		Prepare:         slices.Concat(d.audit, []string{"XA END " + n.xid}, d.detach, []string{"XA PREPARE " + n.xid, n.releaseLock()}),
@@ -33,18 +33,11 @@ func (r *resource) Attach(ctx context.Context, xid xa.XID, opts xa.Options) (xa.
 
 // attached stands for a branch on the application's connection.
 type attached struct {
+	session.Attached
 	r    *resource
 	xid  xa.XID
 	name name
 }
-
-var errAttached = xa.Errorf(xa.Invalid, "the branch is on the application's connection")
-
-func (attached) Exec(context.Context, json.RawMessage) (json.RawMessage, error) {
-	return nil, errAttached
-}
-func (attached) Commit(context.Context) error { return errAttached }
-func (attached) Wrote() bool                  { return true }
 
 // Prepare has no privilege to check: whoever may list a branch may finish it.
 func (a attached) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {

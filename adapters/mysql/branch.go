@@ -79,7 +79,7 @@ func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.B
 	}
 	begin = append(begin, "SET SESSION wait_timeout = "+wait, "DO LAST_INSERT_ID(0)", showChanges)
 	b := &branch{r: r, name: n, serializable: opts.Isolation == xa.Serializable && !opts.ReadOnly}
-	b.c, err = r.work.Get(ctx, func(c *conn) error {
+	b.c, err = r.Work.Get(ctx, func(c *conn) error {
 		return c.During(ctx, func() (err error) {
 			b.changes, err = c.report(begin...)
 			return err
@@ -242,9 +242,9 @@ func (b *branch) Rollback(ctx context.Context) error {
 // end gives up the connection, whose session is outside any branch if clean.
 func (b *branch) end(clean bool) {
 	if clean && !b.c.Lost && !b.tainted {
-		b.r.work.Put(b.c)
+		b.r.Work.Put(b.c)
 	} else {
-		b.r.work.Drop(b.c)
+		b.r.Work.Drop(b.c)
 	}
 	b.c = nil
 }

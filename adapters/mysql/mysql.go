@@ -37,13 +37,8 @@ import (
 	"github.com/tmd-project/tmd/xa"
 )
 
-const (
-	defaultConnections  = 32
-	phaseTwoConnections = 16
-	controlConnections  = 2
-	// openTimeout is how long Open waits before it takes the server to be down.
-	openTimeout = 2 * time.Second
-)
+// openTimeout is how long Open waits before it takes the server to be down.
+const openTimeout = 2 * time.Second
 
 // Adapter returns the adapter for resources of type "mysql".
 func Adapter() xa.Adapter {
@@ -51,11 +46,11 @@ func Adapter() xa.Adapter {
 }
 
 type resource struct {
-	config                  *mysql.Config
-	relaxed                 bool
-	log                     hclog.Logger
-	work, phaseTwo, control *pool.Pool[*conn]
-	prepared                *roll.Roll[listing]
+	pool.Set[*conn]
+	config   *mysql.Config
+	relaxed  bool
+	log      hclog.Logger
+	prepared *roll.Roll[listing]
 	// dialect is that of the newest connection, or nil before the first.
 	dialect      atomic.Pointer[dialect]
 	warnIdentity sync.Once
@@ -70,10 +65,7 @@ func open(ctx context.Context, cfg xa.Config) (xa.Resource, error) {
 	if r.relaxed, err = durability.Relaxed(cfg); err != nil {
 		return nil, err
 	}
-	size := cmp.Or(cfg.MaxConnections, defaultConnections)
-	r.work = pool.New(size, r.connect)
-	r.phaseTwo = pool.New(min(size, phaseTwoConnections), r.connect)
-	r.control = pool.New(controlConnections, r.connect)
+	r.Set = pool.NewSet(cfg.MaxConnections, r.connect)
 	r.prepared = roll.New(r.listPrepared)
 
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
@@ -86,20 +78,13 @@ func open(ctx context.Context, cfg xa.Config) (xa.Resource, error) {
 	return r, nil
 }
 
-func (r *resource) Close() error {
-	r.work.Close()
-	r.phaseTwo.Close()
-	r.control.Close()
-	return nil
-}
-
 func use(ctx context.Context, p *pool.Pool[*conn], f func(*conn) error) error {
 	return classify(session.Use(ctx, p, f))
 }
 
 // Server implements xa.Identifier.
 func (r *resource) Server(ctx context.Context) (server string, err error) {
-	err = use(ctx, r.control, func(c *conn) error {
+	err = use(ctx, r.Control, func(c *conn) error {
 		server = c.identities[0]
 		return c.Exec("DO 0") // an idle connection may be to a server that has gone
 	})
@@ -121,7 +106,7 @@ func (r *resource) finish(ctx context.Context, verb string, xid xa.XID, receipt 
 	}
 	var fate error
 	sent := 0
-	err = use(ctx, r.phaseTwo, func(c *conn) error {
+	err = use(ctx, r.PhaseTwo, func(c *conn) error {
 		if receipt.Server != "" && !slices.Contains(c.identities, receipt.Server) {
 			c.Lost = true // so that the next try looks the host up again
 			return xa.Errorf(xa.Unavailable, "the resource's url leads to server %s, but the branch was prepared in %s", c.identities[0], receipt.Server)
@@ -161,7 +146,7 @@ type listing struct {
 }
 
 func (r *resource) listPrepared(ctx context.Context) (l listing, err error) {
-	err = use(ctx, r.control, func(c *conn) (err error) {
+	err = use(ctx, r.Control, func(c *conn) (err error) {
 		l.server = c.identities[0]
 		l.held, err = c.recover()
 		return err
@@ -188,7 +173,7 @@ func (r *resource) Forget(context.Context, xa.XID) error { return nil }
 func (r *resource) kill(ctx context.Context, statement, query string) error {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
-	return use(ctx, r.control, func(c *conn) error {
+	return use(ctx, r.Control, func(c *conn) error {
 		row, err := c.Row(query)
 		if err != nil || row[0] == "" {
 			return err

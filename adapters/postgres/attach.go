@@ -3,10 +3,10 @@ package postgres
 import (
 	"context"
 	"database/sql/driver"
-	"encoding/json"
 
 	"github.com/lib/pq"
 
+	"github.com/tmd-project/tmd/adapters/internal/session"
 	"github.com/tmd-project/tmd/xa"
 )
 
@@ -37,7 +37,7 @@ type prepared struct {
 }
 
 func (r *resource) listPrepared(ctx context.Context) (all map[string]prepared, err error) {
-	err = use(ctx, r.control, func(c *conn) error {
+	err = use(ctx, r.Control, func(c *conn) error {
 		all = map[string]prepared{}
 		s, _, err := c.statement(listPrepared, c.schema)
 		if err != nil {
@@ -59,7 +59,7 @@ func (r *resource) Attach(_ context.Context, xid xa.XID, opts xa.Options) (xa.Br
 	if err != nil {
 		return nil, xa.Attachment{}, err
 	}
-	return attached{r, xid}, xa.Attachment{
+	return attached{r: r, xid: xid}, xa.Attachment{
 		GID:      xid.String(),
 		Begin:    []string{begin, tag(xid)},
 		Prepare:  []string{"PREPARE TRANSACTION " + pq.QuoteLiteral(xid.String())},
@@ -69,17 +69,10 @@ func (r *resource) Attach(_ context.Context, xid xa.XID, opts xa.Options) (xa.Br
 
 // attached stands for a branch on the application's connection.
 type attached struct {
+	session.Attached
 	r   *resource
 	xid xa.XID
 }
-
-var errAttached = xa.Errorf(xa.Invalid, "the branch is on the application's connection")
-
-func (attached) Exec(context.Context, json.RawMessage) (json.RawMessage, error) {
-	return nil, errAttached
-}
-func (attached) Commit(context.Context) error { return errAttached }
-func (attached) Wrote() bool                  { return true }
 
 func (a attached) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 	all, err := a.r.prepared.Call(ctx)
@@ -106,7 +99,7 @@ func (a attached) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 func (a attached) Rollback(ctx context.Context) error {
 	// Cancelling fails the session's transaction, which frees its locks. It takes
 	// a privilege that the resource may lack.
-	_ = use(ctx, a.r.control, func(c *conn) error {
+	_ = use(ctx, a.r.Control, func(c *conn) error {
 		return c.Query(`SELECT pg_catalog.pg_cancel_backend(pid) FROM pg_catalog.pg_stat_activity
 			WHERE application_name = $1 AND state = 'active' AND wait_event_type IN ('Lock', 'Timeout')`,
 			[]driver.Value{tagPrefix + a.xid.Transaction}, func([]string) {})

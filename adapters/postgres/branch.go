@@ -86,7 +86,7 @@ func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.B
 		begin += "; SELECT 1" // after a query, SET TRANSACTION cannot lift it
 	}
 	b := &branch{r: r, xid: xid, begin: begin, readOnly: opts.ReadOnly}
-	b.c, err = r.work.Get(ctx, func(c *conn) error {
+	b.c, err = r.Work.Get(ctx, func(c *conn) error {
 		// Only BEGIN by itself may be tried again on another connection.
 		if b.lazy = !opts.ReadOnly && c.seemsAlive(); b.lazy {
 			return nil
@@ -324,9 +324,9 @@ func (b *branch) Rollback(ctx context.Context) error {
 func (b *branch) end(clean bool) {
 	if clean && !b.c.Lost && !b.tainted {
 		b.c.idleSince = time.Now()
-		b.r.work.Put(b.c)
+		b.r.Work.Put(b.c)
 	} else {
-		b.r.work.Drop(b.c)
+		b.r.Work.Drop(b.c)
 	}
 	b.c = nil
 }

@@ -29,22 +29,17 @@ import (
 	"github.com/tmd-project/tmd/xa"
 )
 
-const (
-	defaultConnections  = 32
-	phaseTwoConnections = 16
-	controlConnections  = 2
-	// openTimeout is how long Open waits before it takes the server to be down.
-	openTimeout = 2 * time.Second
-)
+// openTimeout is how long Open waits before it takes the server to be down.
+const openTimeout = 2 * time.Second
 
 // Adapter returns the adapter for resources of type "postgres".
 func Adapter() xa.Adapter { return xa.Adapter{Type: "postgres", Open: open} }
 
 type resource struct {
-	config                  pq.Config
-	log                     hclog.Logger
-	work, phaseTwo, control *pool.Pool[*conn]
-	prepared                *roll.Roll[map[string]prepared]
+	pool.Set[*conn]
+	config   pq.Config
+	log      hclog.Logger
+	prepared *roll.Roll[map[string]prepared]
 	// schema counts the signs that cached statements are out of date.
 	schema    atomic.Uint64
 	catalog   atomic.Value // the last answer to catalogChanges
@@ -57,26 +52,16 @@ func open(ctx context.Context, cfg xa.Config) (xa.Resource, error) {
 		return nil, err
 	}
 	r := &resource{config: config, log: cmp.Or(cfg.Logger, hclog.NewNullLogger())}
-	size := cmp.Or(cfg.MaxConnections, defaultConnections)
-	r.work = pool.New(size, r.connect)
-	r.phaseTwo = pool.New(min(size, phaseTwoConnections), r.connect)
-	r.control = pool.New(controlConnections, r.connect)
+	r.Set = pool.NewSet(cfg.MaxConnections, r.connect)
 	r.prepared = roll.New(r.listPrepared)
 
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
-	err = use(ctx, r.control, func(*conn) error { return nil })
+	err = use(ctx, r.Control, func(*conn) error { return nil })
 	if e, ok := errors.AsType[*xa.Error](err); ok && !e.Retryable {
 		return nil, err
 	}
 	return r, nil
-}
-
-func (r *resource) Close() error {
-	r.work.Close()
-	r.phaseTwo.Close()
-	r.control.Close()
-	return nil
 }
 
 func use(ctx context.Context, p *pool.Pool[*conn], f func(*conn) error) error {
@@ -98,7 +83,7 @@ func (r *resource) finish(ctx context.Context, xid xa.XID, receipt xa.Receipt, c
 		verb = "COMMIT"
 	}
 	var fate error
-	err := use(ctx, r.phaseTwo, func(c *conn) error {
+	err := use(ctx, r.PhaseTwo, func(c *conn) error {
 		if receipt.Server != "" && receipt.Server != c.server {
 			c.Lost = true // so that the next try looks the host up again
 			return xa.Errorf(xa.Unavailable, "the resource's url leads to server/database %s, but the branch was prepared in %s", c.server, receipt.Server)
@@ -136,7 +121,7 @@ func fateOf(c *conn, evidence string, commit bool) (fate, err error) {
 }
 
 func (r *resource) Recover(ctx context.Context) (held []xa.Held, err error) {
-	err = use(ctx, r.control, func(c *conn) error {
+	err = use(ctx, r.Control, func(c *conn) error {
 		held = nil
 		if err := r.watchCatalog(c); err != nil {
 			return err
@@ -158,7 +143,7 @@ func (r *resource) Forget(context.Context, xa.XID) error { return nil }
 func (r *resource) terminate(ctx context.Context, gone *conn) error {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
-	return use(ctx, r.control, func(c *conn) error {
+	return use(ctx, r.Control, func(c *conn) error {
 		return c.Query(`SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
 			WHERE pid = $1 AND extract(epoch FROM backend_start)::text = $2`, []driver.Value{gone.pid, gone.started}, func([]string) {})
 	})

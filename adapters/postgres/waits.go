@@ -34,7 +34,7 @@ const listWaits = `WITH locks AS (
 
 // Waits implements xa.WaitReporter, for the whole cluster.
 func (r *resource) Waits(ctx context.Context) (waits []xa.Wait, err error) {
-	err = use(ctx, r.control, func(c *conn) error {
+	err = use(ctx, r.Control, func(c *conn) error {
 		waits = nil
 		s, _, err := c.statement(listWaits, c.schema)
 		if err != nil {
@@ -63,7 +63,7 @@ func party(name, pid string) string {
 
 // Server implements xa.Identifier.
 func (r *resource) Server(ctx context.Context) (server string, err error) {
-	err = use(ctx, r.control, func(c *conn) error {
+	err = use(ctx, r.Control, func(c *conn) error {
 		server = c.server
 		return c.Exec("SELECT") // an idle connection may outlive its server
 	})
