@@ -27,6 +27,7 @@ const (
 	ruleLeft       = "something is left unfinished"
 	ruleHeuristic  = "a heuristic outcome"
 	ruleStandIn    = "a lost node's work is not taken over"
+	ruleProgress   = "transactions do not commit"
 	ruleLeak       = "goroutines or connections have grown"
 	ruleLog        = "a bug in a log"
 	ruleExit       = "a daemon exited without cause"
@@ -40,7 +41,8 @@ const recheck = 500
 // check is for when the load has stopped and every fault is healed.
 func (w *world) check() {
 	w.event("checking")
-	if w.insist(ruleLeft, await(w.settled)) {
+	settled := w.insist(ruleLeft, await(w.settled))
+	if settled {
 		w.askAgain()
 	}
 	all := map[*bank]books{}
@@ -55,6 +57,9 @@ func (w *world) check() {
 		for _, v := range audit(w.transfers, all) {
 			w.violate(v)
 		}
+	}
+	if settled {
+		w.sendAgain()
 	}
 	for _, n := range w.nodes {
 		log := n.daemon.Log()
@@ -124,7 +129,14 @@ func (w *world) askAgain() {
 				a.outcome, a.detail = now, a.detail+" (learned at the end)"
 			}
 		}
-		if recent && tr.keyed && tr.outcome() == client.Committed {
+	}
+}
+
+// sendAgain comes after the audit, since a forgotten key changes the books.
+func (w *world) sendAgain() {
+	for _, tr := range w.transfers[max(0, len(w.transfers)-recheck):] {
+		if tr.keyed && tr.outcome() == client.Committed {
+			tr.timeout = patience
 			if receipt, err := tr.send(w.t.Context()); !receipt.Replayed {
 				w.violate(violation{ruleKey, fmt.Sprintf("sent again, it gave ID %q and error %v", receipt.ID, err), tr})
 			}

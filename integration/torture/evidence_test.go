@@ -9,8 +9,16 @@ import (
 	"time"
 )
 
-// maxShown bounds the violations that are printed, and looked up at the nodes.
-const maxShown = 10
+// shown is the first three violations of each rule. They are printed, and looked up at the nodes.
+func (w *world) shown() (some []violation) {
+	seen := map[string]int{}
+	for _, v := range w.found() {
+		if seen[v.rule]++; seen[v.rule] <= 3 {
+			some = append(some, v)
+		}
+	}
+	return some
+}
 
 // saveEvidence writes what it takes to debug a failed run, while the servers still exist.
 func (w *world) saveEvidence() {
@@ -26,8 +34,7 @@ func (w *world) saveEvidence() {
 	save("transfers.log", transfers.String())
 
 	paths := []string{"/v1/indoubt", "/v1/transactions", "/v1/nodes", "/v1/locks", "/metrics"}
-	violations := w.found()
-	for _, v := range violations[:min(len(violations), maxShown)] {
+	for _, v := range w.shown() {
 		for i := 0; v.transfer != nil && i < len(v.transfer.attempts); i++ {
 			if id := v.transfer.attempts[i].id; id != "" {
 				paths = append(paths, "/v1/transactions/"+id)

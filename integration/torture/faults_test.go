@@ -1,6 +1,7 @@
 package torture
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -9,7 +10,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tmd-project/tmd/internal/observe"
 	"github.com/tmd-project/tmd/internal/testenv"
+	"github.com/tmd-project/tmd/sidecar/client"
 )
 
 // fault is one way to harm one of a lane's three targets.
@@ -143,6 +146,13 @@ func (w *world) strike(random *rand.Rand, l lane, f fault, spareLast bool) {
 	what := fmt.Sprintf("%s %s: %s", l.class, strings.Join(names, ", "), f.name)
 
 	time.Sleep(calm)
+	if f.outlast {
+		// A daemon that is not back from the last fault may have left no journal to take.
+		w.insist(ruleProgress, await(func() error {
+			_, err := w.nodes[victims[0]].client.Do(w.t.Context(), nil, client.WithAttempts(1))
+			return err
+		}))
+	}
 	w.event("begin %s", what)
 	var heals []func()
 	for _, i := range victims {
@@ -173,9 +183,15 @@ func (w *world) standsIn(lost *node) error {
 		if n == lost {
 			continue
 		}
-		if m, err := n.metrics(); err == nil && m.sum("tmd_stand_ins") > 0 {
-			w.event("node %s stands in", n.name)
-			return nil
+		var list struct{ Nodes []observe.Node }
+		if body, err := n.get("/v1/nodes"); err != nil || json.Unmarshal(body, &list) != nil {
+			continue
+		}
+		for _, survivor := range list.Nodes {
+			if slices.Contains(survivor.StandsInFor, lost.name) {
+				w.event("node %s stands in for %s", survivor.Name, lost.name)
+				return nil
+			}
 		}
 	}
 	return errors.New("nobody stands in for node " + lost.name)

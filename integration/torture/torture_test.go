@@ -53,14 +53,13 @@ func (w *world) run(seed uint64, duration time.Duration) {
 	})
 	lasted, underFire := time.Since(began), w.counted("outcome: committed")-before
 	w.event("all faults are healed")
-	w.insist(ruleLeft, await(w.commitsFrom(before+underFire, 50)))
+	w.insist(ruleProgress, await(w.commitsFrom(before+underFire, 50)))
 	w.loseNode(w.nodes[0], stop)
 	w.check()
 	w.insist(ruleLeak, await(func() error { return w.lean(base) }))
 
 	w.report(seed, lasted)
-	violations := w.found()
-	for _, v := range violations[:min(len(violations), maxShown)] {
+	for _, v := range w.shown() {
 		t.Error(v)
 	}
 	require.GreaterOrEqual(t, underFire, goal, "commits among the faults")
