@@ -134,8 +134,18 @@ func (m *Manager) logDamage(r *record.Record) {
 }
 
 func (m *Manager) force(t *protocol.Txn, r *record.Record) {
-	m.logDamage(r)
+	// To a node that is fenced and has yet to notice, its successor's commit looks
+	// like damage. Only a durable record shows that it still had its journal.
+	suspect := m.takeover != nil && len(r.Damage) > 0
+	if !suspect {
+		m.logDamage(r)
+	}
 	m.journal.Force(*r, func(err error) {
+		if suspect && err == nil {
+			m.logDamage(r)
+		} else if suspect {
+			m.log.Warn("a branch was already finished, perhaps by a node that stood in for this one", "id", r.Txn, "found", r.Damage)
+		}
 		if t == nil {
 			return
 		}

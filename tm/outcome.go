@@ -2,6 +2,7 @@ package tm
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/tmd-project/tmd/internal/txid"
@@ -63,6 +64,12 @@ func (m *Manager) awaitOutcome(ctx context.Context, t *txn) (Result, *Error) {
 	result, err := m.verdict(viewOf(t.Txn))
 	if err == nil {
 		result.Pending = pending(t.Txn)
+		for _, b := range t.Branches {
+			if b.Step == protocol.Reporting && m.takeover != nil { // not yet believed: see force
+				result.Pending = append(result.Pending, b.Resource)
+				result.Heuristic = slices.DeleteFunc(result.Heuristic, func(name string) bool { return name == b.Resource })
+			}
+		}
 	}
 	return result, err
 }

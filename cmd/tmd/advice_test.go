@@ -96,7 +96,7 @@ b\n stands in for a
 
 func TestConfirm(t *testing.T) {
 	for answer, want := range map[string]error{
-		"y": nil, " YES\r\n": nil, "\ufeffyes\n": nil, "\xff\xfey\x00e\x00s\x00\r\x00\n\x00": nil,
+		"y": nil, "\tYES \r\n": nil, "\ufeffyes\n": nil, "\xff\xfey\x00e\x00s\x00\r\x00\n\x00": nil,
 		"no\nyes\n": errDeclined, "yesterday\n": errDeclined, "": errNoAnswer, "\n": errNoAnswer,
 	} {
 		require.Equal(t, want, confirm(strings.NewReader(answer), io.Discard, false), "%q", answer)

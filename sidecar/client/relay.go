@@ -37,7 +37,7 @@ func arguments(values []driver.NamedValue) []any {
 
 func (r relay) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
 	return r.c.query(ctx, query, func(ctx context.Context) (*sql.Rows, error) {
-		return r.c.conn.QueryContext(ctx, query, arguments(args)...) //nolint:rowserrcheck // relayRows checks them
+		return r.c.conn.QueryContext(ctx, query, arguments(args)...)
 	})
 }
 
@@ -76,7 +76,7 @@ func (s *relayStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (
 
 func (s *relayStmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
 	return s.c.query(ctx, s.query, func(ctx context.Context) (*sql.Rows, error) {
-		return s.stmt.QueryContext(ctx, arguments(args)...) //nolint:rowserrcheck // relayRows checks them
+		return s.stmt.QueryContext(ctx, arguments(args)...)
 	})
 }
 
