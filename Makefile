@@ -10,7 +10,7 @@ ALSO_WITHOUT_RACE := \
 # The test cache cannot see servers or their versions.
 GO_TEST := go test -count=1 -timeout=20m
 
-.PHONY: build dist test torture lint
+.PHONY: build dist test torture bench lint
 
 build:
 	CGO_ENABLED=0 go build -o tmd ./cmd/tmd
@@ -48,6 +48,12 @@ torture:
 	@scripts/install-test-packages.sh
 	TMD_TORTURE_DURATION='$(DURATION)' TMD_TEST_SEED='$(or $(SEED),$(TMD_TEST_SEED))' \
 		go test -count=1 -timeout=0 -v -run '^TestTorture$$/$(JOURNAL)' ./integration/torture
+
+# make bench [ARGS="--case request --duration 30s"] [PLOT=docs/performance.svg]; see docs/performance.md.
+bench:
+	@scripts/install-test-packages.sh
+	@TMD_TEST_SERVERS=local go test -timeout=0 -v -run '^$$' -bench '$(if $(ARGS),Transfers,.)' -benchtime 1x ./integration/bench \
+		-with '$(ARGS)' -plot '$(abspath $(PLOT))'
 
 lint:
 	@"$(GOBIN)/golangci-lint" version 2>/dev/null | grep -qF 'version $(GOLANGCI_LINT_VERSION) ' || { set -x; \

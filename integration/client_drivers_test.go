@@ -174,7 +174,7 @@ func (r *driverRig) checkCommit(t *testing.T) {
 			require.NoError(t, rows.Err())
 		}
 
-		open, err = conn.QueryContext(ctx, "select id from items")
+		open, err = conn.QueryContext(ctx, "select id from items") //nolint:rowserrcheck // checked below, after the commit
 		return err
 	}))
 	r.want(t, 1, 3)

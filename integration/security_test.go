@@ -63,7 +63,7 @@ func TestDataFilesAreOwnerOnly(t *testing.T) {
 	loose := func(args ...string) *exec.Cmd {
 		cmd := n.command(args...)
 		shell := exec.Command("sh", append([]string{"-c", `umask 0 && exec "$0" "$@"`}, cmd.Args...)...)
-		shell.Dir, shell.Env = cmd.Dir, append(cmd.Env, "TMD_LISTEN=unix://s", "TMD_ADDR=unix://s")
+		shell.Dir, shell.Env = cmd.Dir, append(cmd.Environ(), "TMD_LISTEN=unix://s", "TMD_ADDR=unix://s")
 		return shell
 	}
 	seen := map[string]bool{}

@@ -195,7 +195,7 @@ func (m *Manager) Locks(ctx context.Context) ([]observe.Wait, Page) {
 		}
 	}
 	page := merge(parts, 0)
-	page.Unanswered = append(unanswered, silent...)
+	page.Unanswered = slices.Concat(unanswered, silent)
 	slices.Sort(page.Unanswered)
 	return waits, page
 }

@@ -183,18 +183,19 @@ func (w *world) attempt(tr *transfer) client.Outcome {
 	receipt, err := tr.send(ctx)
 	a.id, a.ended = receipt.ID, time.Now()
 	heuristic, mistaken := receipt.Heuristic, false
-	if e, failed := errors.AsType[*client.Error](err); failed {
+	switch e, failed := errors.AsType[*client.Error](err); {
+	case failed:
 		// With no outcome, the call was refused and committed nothing.
 		a.id, a.outcome, a.detail, heuristic = e.ID, cmp.Or(e.Outcome, client.Aborted), strconv.Quote(e.Code+": "+e.Message), e.Heuristic
 		mistaken = slices.Contains([]string{"invalid", "expectation_failed", "key_reused"}, e.Code)
 		if a.outcome == client.Aborted {
 			w.count("abort: " + e.Code)
 		}
-	} else if err != nil {
+	case err != nil:
 		a.outcome, a.detail, mistaken = client.Unknown, err.Error(), true
-	} else if receipt.Replayed {
+	case receipt.Replayed:
 		a.detail = "replayed"
-	} else if len(receipt.Pending) > 0 {
+	case len(receipt.Pending) > 0:
 		a.detail = fmt.Sprint("pending ", receipt.Pending)
 	}
 	tr.attempts = append(tr.attempts, a)

@@ -227,11 +227,12 @@ func (n *simNode) force(a Action) {
 			n.later(n.upTo(time.Second), n.kill)
 		}
 		var err error
-		if n.fenced && upTo > n.kept && !n.skipFence {
+		switch {
+		case n.fenced && upTo > n.kept && !n.skipFence:
 			err = errors.New("fenced")
-		} else if n.diskFailed {
+		case n.diskFailed:
 			err = errors.New("sync failed")
-		} else if !skipped {
+		case !skipped:
 			n.durable = max(n.durable, upTo)
 		}
 		if a.Txn != nil {
