@@ -109,7 +109,8 @@ func (m *Manager) perform() (out []protocol.Action) {
 		case protocol.ActPrepare, protocol.ActOnePhase, protocol.ActRelease, protocol.ActDiscard:
 			m.callBranch(t, a)
 		case protocol.ActCommit, protocol.ActRollback, protocol.ActForget:
-			m.spawn(func() { m.callResource(a) })
+			resolved := len(m.resolutions) > 0
+			m.spawn(func() { m.callResource(a, resolved) })
 		case protocol.ActOpened:
 		case protocol.ActJoined:
 			m.setDeadline(t, min(t.Terms.Timeout, maxTimeout))

@@ -180,9 +180,9 @@ func (m *Manager) release(b *branch, committed bool) (suspect bool) {
 }
 
 // callResource makes one phase-two call, and reports its result.
-func (m *Manager) callResource(a protocol.Action) {
+func (m *Manager) callResource(a protocol.Action, mayBeResolved bool) {
 	b := a.Branch
-	err := m.phaseTwo(a)
+	err := m.phaseTwo(a, mayBeResolved)
 	if err == nil && a.Kind == protocol.ActCommit {
 		m.crashMidCommit(b.XID.Transaction)
 	}
@@ -219,7 +219,7 @@ const (
 	verbForget   verb = "forget"
 )
 
-func (m *Manager) phaseTwo(a protocol.Action) error {
+func (m *Manager) phaseTwo(a protocol.Action, mayBeResolved bool) error {
 	b := a.Branch
 	e := ending{verbForget, b.Resource, b.XID.Transaction, b.XID.Branch, b.Receipt.Server, b.Receipt.Evidence}
 	switch a.Kind {
@@ -228,10 +228,11 @@ func (m *Manager) phaseTwo(a protocol.Action) error {
 	case protocol.ActRollback:
 		e.Verb = verbRollback
 	default:
-		return m.end(e, a.Again)
 	}
-	if resolved, err := m.overruled(e); resolved {
-		return err
+	if mayBeResolved && e.Verb != verbForget {
+		if resolved, err := m.overruled(e); resolved {
+			return err
+		}
 	}
 	return m.end(e, a.Again)
 }

@@ -288,8 +288,21 @@ func (m *Manager) finishing() bool {
 // spawn runs a task unless the manager has stopped. The caller holds the mutex.
 func (m *Manager) spawn(task func()) {
 	if m.ctx.Err() == nil {
-		m.tasks.Go(task)
+		m.tasks.Go(func() {
+			growStack(0)
+			task()
+		})
 	}
+}
+
+// growStack gives a new goroutine room for a call on a store, while its stack is
+// still cheap to move.
+//
+//go:noinline
+func growStack(i int) byte {
+	var room [5 << 10]byte
+	room[i]++
+	return room[i/2]
 }
 
 // step delivers one event, unless the manager has yet to start or has stopped.

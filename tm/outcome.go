@@ -13,6 +13,8 @@ import (
 // endWait is how long a caller waits for phase two before it is given the outcome alone.
 const endWait = 3 * time.Second
 
+const quickEnd = 50 * time.Millisecond
+
 // Commit runs ops and commits, and returns once every branch has committed or is
 // named as pending. A repeated Commit runs nothing and gives the same outcome.
 // Once the operations have run, the commit goes on even if ctx ends.
@@ -75,6 +77,15 @@ func (m *Manager) awaitOutcome(ctx context.Context, t *txn) (Result, *Error) {
 }
 
 func (m *Manager) await(ctx context.Context, t *txn) {
+	// Most end soon, and their callers are spared being woken twice.
+	patience := time.NewTimer(quickEnd)
+	defer patience.Stop()
+	select {
+	case <-t.ended:
+		return
+	case <-patience.C:
+	case <-ctx.Done():
+	}
 	select {
 	case <-t.settled:
 	case <-ctx.Done():
@@ -86,8 +97,7 @@ func (m *Manager) await(ctx context.Context, t *txn) {
 	if over {
 		return
 	}
-	patience := time.NewTimer(endWait)
-	defer patience.Stop()
+	patience.Reset(endWait)
 	select {
 	case <-t.ended:
 	case <-patience.C:

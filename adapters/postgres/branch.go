@@ -19,7 +19,11 @@ import (
 const (
 	// resetSession undoes what outlives a prepare or a rollback. DISCARD ALL
 	// would drop the cached statements too.
-	resetSession = "RESET SESSION AUTHORIZATION; RESET ALL; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all()"
+	resetSession  = resetSettings + selectUnlock
+	resetSettings = "RESET SESSION AUTHORIZATION; RESET ALL; DISCARD SEQUENCES; "
+	selectUnlock  = "SELECT pg_catalog.pg_advisory_unlock_all()"
+	// takeNumber gives the transaction a number if it has none.
+	takeNumber = "SELECT pg_catalog.txid_current()"
 	// resetCommitted also undoes what only a commit keeps.
 	resetCommitted = resetSession + "; CLOSE ALL; UNLISTEN *; DISCARD TEMP"
 
@@ -280,7 +284,11 @@ func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 
 // prepareScript's first row is the transaction's number.
 func (b *branch) prepareScript() string {
-	return "SELECT pg_catalog.txid_current(); PREPARE TRANSACTION " + pq.QuoteLiteral(b.xid.String()) + "; " + resetSession
+	number, unlock := takeNumber, selectUnlock
+	if b.c.scripted {
+		number, unlock = "EXECUTE tmd_number", "EXECUTE tmd_unlock"
+	}
+	return number + "; PREPARE TRANSACTION " + pq.QuoteLiteral(b.xid.String()) + "; " + resetSettings + unlock
 }
 
 func (b *branch) Commit(ctx context.Context) error {

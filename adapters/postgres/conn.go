@@ -24,6 +24,8 @@ type conn struct {
 	statementBytes int
 	schema         uint64 // the resource's count when the cache was emptied
 	idleSince      time.Time
+	// scripted says that the session has the statements that a prepare runs by name.
+	scripted bool
 }
 
 type statement struct {
@@ -42,7 +44,7 @@ func (c *conn) statement(sql string, schema uint64) (s *statement, cached bool, 
 	full := s == nil && (len(c.statements) >= maxStatements || c.statementBytes > maxStatementBytes)
 	if full || schema != c.schema {
 		clear(c.statements)
-		s, c.statementBytes, c.schema = nil, 0, schema
+		s, c.statementBytes, c.schema, c.scripted = nil, 0, schema, false
 		if err := c.Exec("DEALLOCATE ALL"); err != nil {
 			return nil, false, err
 		}

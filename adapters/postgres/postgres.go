@@ -2,8 +2,8 @@
 // docs/postgres.md has its set-up, values and limits.
 //
 // A branch has one connection from BEGIN to its vote, or to its release if it
-// only read. Phase two has a pool of its own, and so have the listing of
-// prepared branches and the ending of abandoned backends.
+// only read. Phase two borrows an idle one, or else has a pool of its own. So have
+// the listing of prepared branches and the ending of abandoned backends.
 //
 // A receipt's Server is the cluster's system identifier and the database's OID.
 // Its Evidence is the transaction's number, which txid_status looks up.
@@ -83,7 +83,7 @@ func (r *resource) finish(ctx context.Context, xid xa.XID, receipt xa.Receipt, c
 		verb = "COMMIT"
 	}
 	var fate error
-	err := use(ctx, r.PhaseTwo, func(c *conn) error {
+	attempt := func(c *conn) error {
 		if receipt.Server != "" && receipt.Server != c.server {
 			c.Lost = true // so that the next try looks the host up again
 			return xa.Errorf(xa.Unavailable, "the resource's url leads to server/database %s, but the branch was prepared in %s", c.server, receipt.Server)
@@ -93,7 +93,17 @@ func (r *resource) finish(ctx context.Context, xid xa.XID, receipt xa.Receipt, c
 			fate, err = fateOf(c, receipt.Evidence, commit)
 		}
 		return err
-	})
+	}
+	// Fewer backends make a server faster, so one that has just worked is preferred.
+	if c, ok := r.Work.Spare(func(c *conn) bool { return time.Since(c.idleSince) < trustedFor }); ok {
+		err := c.During(ctx, func() error { return attempt(c) })
+		if !c.Lost {
+			r.Work.Put(c)
+			return cmp.Or(classify(err), fate)
+		}
+		r.Work.Drop(c)
+	}
+	err := use(ctx, r.PhaseTwo, attempt)
 	return cmp.Or(err, fate)
 }
 

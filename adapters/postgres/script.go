@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"bytes"
 	"context"
 	"database/sql/driver"
 	"encoding/json"
@@ -39,11 +40,10 @@ func (*resource) PreparesEarly() {}
 
 // LikelyWrites tells the manager whether another branch is worth keeping for a one-phase commit.
 func (r *resource) LikelyWrites(body json.RawMessage) bool {
-	op, err := sqlop.Parse(body)
-	if err != nil {
-		return false
-	}
-	keyword, _ := nextWord(op.SQL)
+	// The operation is parsed properly when it runs.
+	_, rest, _ := bytes.Cut(body, []byte(`"sql"`))
+	_, text, _ := bytes.Cut(rest, []byte(`"`))
+	keyword, _ := nextWord(string(text[:min(len(text), 64)]))
 	return changesRows(keyword)
 }
 
@@ -79,6 +79,13 @@ func (c *conn) script(op *sqlop.Op, schema uint64) string {
 
 // name looks up what the driver has called a statement.
 func (c *conn) name(s *statement, sql string) error {
+	if !c.scripted {
+		if err := c.Exec("PREPARE tmd_number AS " + takeNumber + "; PREPARE tmd_unlock AS " + selectUnlock); err != nil {
+			c.Lost = true // it may have one of them
+			return err
+		}
+		c.scripted = true
+	}
 	return c.Query("SELECT name FROM pg_catalog.pg_prepared_statements WHERE statement = $1 AND NOT from_sql ORDER BY prepare_time DESC LIMIT 1",
 		[]driver.Value{sql}, func(row []string) { s.name = pq.QuoteIdentifier(row[0]) })
 }

@@ -5,6 +5,7 @@ import "time"
 const (
 	// writeDelay is how long unforced records wait for others to share a write.
 	writeDelay = 2 * time.Millisecond
+	maxGather  = 5 * time.Millisecond
 	// keptBuffer is the largest buffer that is used again.
 	keptBuffer = 1 << 20
 	// fillSize is how far a segment is filled with zeros ahead of the records.
@@ -60,7 +61,7 @@ func (l *Log) flusher() {
 
 		err := l.write(batch)
 		if err == nil && force {
-			err = l.sync()
+			err = l.syncAndGather()
 		}
 		if err != nil {
 			_ = l.Fail(err)
@@ -115,6 +116,17 @@ func (l *Log) write(batch []byte) error {
 		l.progress.Broadcast() // for Throttle; otherwise the sync that follows does it
 	}
 	return nil
+}
+
+// syncAndGather is sync. If several forces came in the meantime, it waits as long
+// again for more, since each sync costs the whole machine. A lone caller never waits.
+func (l *Log) syncAndGather() error {
+	began, before := time.Now(), l.forces.Load()
+	err := l.sync()
+	if err == nil && l.opts.Gather && l.forces.Load() >= before+2 {
+		time.Sleep(min(time.Since(began), maxGather))
+	}
+	return err
 }
 
 // sync makes all that is written durable.

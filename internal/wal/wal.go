@@ -27,6 +27,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/tmd-project/tmd/internal/vfs"
@@ -58,6 +59,8 @@ type Options struct {
 	SegmentSize int64
 	// BufferSize is how many unwritten bytes make Throttle wait. The default is 4 MiB.
 	BufferSize int
+	// Gather trades some latency under load for fewer syncs.
+	Gather bool
 }
 
 // Stats counts what a log has done since it was opened.
@@ -88,6 +91,7 @@ type Log struct {
 	failed  chan struct{}
 	stopped chan struct{} // closed when the flusher has returned
 	close   func() error
+	forces  atomic.Uint64 // counts the calls that have needed a sync
 
 	controlMu sync.Mutex
 	filled    int64 // the size of the last segment; the flusher's own
@@ -171,6 +175,7 @@ func (l *Log) want(lsn LSN) LSN {
 	upTo := min(lsn, l.end-1) + 1
 	if upTo > max(l.wanted, l.durable) {
 		l.wanted = upTo
+		l.forces.Add(1)
 		l.signal()
 	}
 	return upTo

@@ -60,6 +60,20 @@ func (p *Pool[C]) Get(ctx context.Context, first func(C) error) (C, error) {
 	}
 }
 
+// Spare returns the connection used last if it is idle and fit, without waiting or dialling.
+func (p *Pool[C]) Spare(fit func(C) bool) (c C, ok bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if last := len(p.idle) - 1; last >= 0 && fit(p.idle[last]) {
+		select {
+		case p.slots <- struct{}{}:
+			c, p.idle, ok = p.idle[last], p.idle[:last], true
+		default:
+		}
+	}
+	return c, ok
+}
+
 func (p *Pool[C]) acquire(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err

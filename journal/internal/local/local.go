@@ -78,7 +78,7 @@ type Files struct {
 // short, and all else is damage.
 func (d Dir) Recover(window record.Window, segment int64) (Files, error) {
 	var f Files
-	err := d.recover(&f, window, wal.Options{Kind: Kind, SegmentSize: segment})
+	err := d.recover(&f, window, wal.Options{Kind: Kind, SegmentSize: segment, Gather: true})
 	if err == nil {
 		return f, nil
 	}
