@@ -215,9 +215,7 @@ func (m *Manager) ended(t *txn) {
 	// A committed key has just entered the journal's window with the end record.
 	m.freeKey(t)
 	delete(m.txns, t.Txn)
-	if _, known := m.details.Get(t.ID); !known {
-		m.details.Put(t.ID, t.history)
-	}
+	m.details.keep(t.history)
 	if m.observe != nil {
 		m.unobserved = append(m.unobserved, t.history)
 	}

@@ -33,7 +33,7 @@ func (m *Manager) status(id string, strangers []BranchStatus) Status {
 	if m.host != nil {
 		s.StandIn = m.host.name
 	}
-	h, _ := m.details.Get(id)
+	h := m.details.get(id)
 	if t := m.live(id); t != nil {
 		h = t.history
 	}

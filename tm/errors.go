@@ -27,7 +27,7 @@ func (m *Manager) recall(id string) view {
 		return viewOf(t)
 	}
 	v := view{ID: id, Outcome: m.node.Outcome(id), State: stateDone}
-	if t, ok := m.details.Get(id); ok && t.Outcome == v.Outcome {
+	if t := m.details.get(id); t != nil && t.Outcome == v.Outcome {
 		v.Cause = t.Cause
 	}
 	return v

@@ -4,6 +4,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/tmd-project/tmd/internal/fifo"
 	"github.com/tmd-project/tmd/internal/observe"
 	"github.com/tmd-project/tmd/tm/internal/protocol"
 )
@@ -21,6 +22,28 @@ type history struct {
 	shownBranches, shownPeers []string
 	// doubtful is when it came to be in doubt.
 	doubtful time.Time
+}
+
+// details has the histories of the last transactions that ended.
+type details struct{ commits, failures *fifo.Map[string, *history] }
+
+func (d details) get(id string) *history {
+	h, found := d.commits.Get(id)
+	if !found {
+		h, _ = d.failures.Get(id)
+	}
+	return h
+}
+
+// keep leaves an earlier history in place: a later one is only of a sweep or a refused join.
+func (d details) keep(h *history) {
+	switch {
+	case d.get(h.ID) != nil:
+	case h.Outcome == protocol.Committed:
+		d.commits.Put(h.ID, h)
+	default:
+		d.failures.Put(h.ID, h)
+	}
 }
 
 // note adds what has changed to the timeline. The caller holds the mutex.

@@ -33,9 +33,9 @@ import (
 const (
 	defaultScanInterval    = 5 * time.Second
 	defaultMaxTransactions = 50_000
-	// maxDetails is how many ended transactions keep their branches and cause.
-	// Outcomes alone are kept for longer.
-	maxDetails = 10_000
+	// These say how many ended transactions keep their branches and cause: those
+	// that committed, and the rest. Outcomes alone are kept for longer.
+	maxCommitDetails, maxFailureDetails = 1_000, 10_000
 )
 
 // Manager is one node's transaction manager. It is safe for concurrent use.
@@ -61,11 +61,11 @@ type Manager struct {
 	stop  context.CancelFunc
 	tasks sync.WaitGroup
 
-	mu      sync.Mutex
+	mu      mutex
 	node    *protocol.Node
 	txns    map[*protocol.Txn]*txn
 	keys    map[record.Digest]*txn // idempotency keys of live transactions
-	details *fifo.Map[string, *history]
+	details details
 	calls   calls
 	// early counts the transactions that prepare while they work.
 	early int
@@ -135,7 +135,7 @@ func open(ctx context.Context, cfg Config, host *Manager) (*Manager, error) {
 		log:         cmp.Or(cfg.Logger, hclog.NewNullLogger()),
 		txns:        map[*protocol.Txn]*txn{},
 		keys:        map[record.Digest]*txn{},
-		details:     fifo.New[string, *history](maxDetails),
+		details:     details{fifo.New[string, *history](maxCommitDetails), fifo.New[string, *history](maxFailureDetails)},
 		calls:       calls{waiting: map[string]chan *reply{}, serving: map[string]bool{}},
 		misdirected: map[string]misdirection{},
 		started:     time.Now(),

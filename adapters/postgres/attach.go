@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"database/sql/driver"
+	"strings"
 
 	"github.com/lib/pq"
 
@@ -22,15 +23,17 @@ func tag(xid xa.XID) string {
 // from a missing one. The transaction's number is widened to 64 bits by the
 // epoch of a recent one. A role may finish its own branches, and those of a role
 // that it may become.
-const listPrepared = `SELECT p.gid, p.database::text, p.owner::text,
-		(s.recent + (p.transaction::text::bigint - s.recent + 2147483648 & 4294967295) - 2147483648)::text,
-		(p.database = pg_catalog.current_database())::text,
-		pg_catalog.pg_has_role(p.owner, CASE WHEN pg_catalog.current_setting('server_version_num')::int < 160000 THEN 'MEMBER' ELSE 'SET' END)::text
-	FROM pg_catalog.pg_prepared_xacts p, pg_catalog.txid_snapshot_xmax(pg_catalog.txid_current_snapshot()) s (recent)
+//
+// It reads the function behind pg_prepared_xacts, whose joins would double its cost.
+const listPrepared = `SELECT p.gid, pg_catalog.pg_get_userbyid(p.ownerid)::text,
+		(s.recent + (p.transaction::text::bigint - s.recent + 2147483648 & 4294967295) - 2147483648)::text, p.dbid::text,
+		pg_catalog.pg_has_role(p.ownerid, CASE WHEN pg_catalog.current_setting('server_version_num')::int < 160000 THEN 'MEMBER' ELSE 'SET' END)::text
+	FROM pg_catalog.pg_prepared_xact() p, pg_catalog.txid_snapshot_xmax(pg_catalog.txid_current_snapshot()) s (recent)
 	WHERE p.gid LIKE 'tmd1:%'`
 
 // prepared is a row of listPrepared.
 type prepared struct {
+	// database is an OID.
 	database, owner string
 	receipt         xa.Receipt
 	here, allowed   bool
@@ -45,12 +48,20 @@ func (r *resource) listPrepared(ctx context.Context) (all map[string]prepared, e
 		}
 		return c.QueryPrepared(s.Stmt, func(row []string) {
 			all[row[0]] = prepared{
-				database: row[1], owner: row[2], receipt: xa.Receipt{Server: c.server, Evidence: row[3]},
-				here: row[4] == "true", allowed: row[5] == "true",
+				owner: row[1], receipt: xa.Receipt{Server: c.server, Evidence: row[2]},
+				database: row[3], here: strings.HasSuffix(c.server, "/"+row[3]), allowed: row[4] == "true",
 			}
 		})
 	})
 	return all, err
+}
+
+// databaseName returns "" if the server does not tell.
+func (r *resource) databaseName(ctx context.Context, oid string) (name string) {
+	_ = use(ctx, r.Control, func(c *conn) error {
+		return c.Query("SELECT datname::text FROM pg_catalog.pg_database WHERE oid = $1", []driver.Value{oid}, func(row []string) { name = row[0] })
+	})
+	return name
 }
 
 // Attach implements xa.Attacher.
@@ -85,7 +96,7 @@ func (a attached) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 		err = xa.Errorf(xa.OpFailed, "the attached branch is not prepared on this resource's server: the application did not run the "+
 			"prepare statements, ran them on another server, or ran them after a statement had failed or ended its transaction")
 	case !p.here:
-		err = xa.Errorf(xa.OpFailed, "the attached branch was prepared in database %q, which is not this resource's database", p.database)
+		err = xa.Errorf(xa.OpFailed, "the attached branch was prepared in database %q, which is not this resource's database", a.r.databaseName(ctx, p.database))
 	case !p.allowed:
 		err = xa.Errorf(xa.OpFailed, "the attached branch was prepared by role %[1]q, and this resource's role may not finish it: "+
 			"connect both as one role, or grant %[1]q to the resource's role", p.owner)
@@ -114,7 +125,7 @@ func (a attached) Rollback(ctx context.Context) error {
 	}
 	// No scan would find it there.
 	config := a.r.config.Clone()
-	config.Database = p.database
+	config.Database = a.r.databaseName(ctx, p.database)
 	c, err := a.r.connectTo(ctx, config)
 	if err == nil {
 		defer func() { _ = c.Close() }()
@@ -122,7 +133,7 @@ func (a attached) Rollback(ctx context.Context) error {
 	}
 	if err != nil {
 		a.r.log.Warn("an aborted branch stays prepared in another database; run ROLLBACK PREPARED there",
-			"database", p.database, "gid", a.xid.String(), "error", err)
+			"database", config.Database, "gid", a.xid.String(), "error", err)
 	}
 	return err
 }
