@@ -2,6 +2,7 @@ package testenv
 
 import (
 	"context"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"strconv"
@@ -55,7 +56,9 @@ func buildNATS() (installation, error) {
 		return installation{}, err
 	}
 	dir, err := cached("nats-server-"+version, func(dir string) error {
-		_, err := output(exec.Command("go", "build", "-ldflags=-s", "-o", filepath.Join(dir, "nats-server"), module))
+		cmd := exec.Command("go", "build", "-ldflags=-s", "-o", filepath.Join(dir, "nats-server"), module)
+		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+		_, err := output(cmd)
 		return err
 	})
 	return installation{binary: filepath.Join(dir, "nats-server")}, err
