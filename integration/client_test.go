@@ -76,9 +76,11 @@ func TestClientAsInTheManual(t *testing.T) {
 	require.NoError(t, err)
 	_, body, _ := strings.Cut(string(source), "func transferAsInTheManual(ctx context.Context) error {")
 	body, _, _ = strings.Cut(body, "\treturn err\n}\n")
-	manual, err := os.ReadFile("../docs/client.md")
-	require.NoError(t, err)
-	require.Contains(t, string(manual), "```go"+strings.ReplaceAll(body, "\n\t", "\n")+"```")
+	for _, page := range []string{"../README.md", "../docs/client.md"} {
+		manual, err := os.ReadFile(page)
+		require.NoError(t, err)
+		require.Contains(t, string(manual), "```go"+strings.ReplaceAll(body, "\n\t", "\n")+"```", page)
+	}
 
 	c := &cluster{t: t} // not in parallel, since it sets a variable
 	a, _, orders, billing := c.postgresBanks(oneNode)
