@@ -85,6 +85,7 @@ func (m *Manager) await(ctx context.Context, t *txn) {
 		return
 	case <-patience.C:
 	case <-ctx.Done():
+	case <-m.ctx.Done():
 	}
 	select {
 	case <-t.settled:
