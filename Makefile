@@ -1,16 +1,15 @@
 GOLANGCI_LINT_VERSION := 2.15.0
 GOBIN := $(or $(shell go env GOBIN),$(firstword $(subst :, ,$(shell go env GOPATH)))/bin)
 
-# Packages whose tests run a second time without the race detector, because
-# they are single-threaded and try far more cases that way.
-ALSO_WITHOUT_RACE := \
-	./internal/store \
-	./tm/internal/protocol/...
+# These mostly drive other processes, so the race detector would only slow them.
+WITHOUT_RACE := ./integration/... ./examples/... ./internal/testenv
+# These are single-threaded, and try far more cases in a second run without it.
+ALSO_WITHOUT_RACE := ./internal/store ./tm/internal/protocol/...
 
-# The test cache cannot see servers or their versions.
-GO_TEST := go test -count=1 -timeout=20m
+# The test cache cannot see servers or their versions, and make lint runs vet.
+GO_TEST := go test -count=1 -timeout=20m -vet=off
 
-.PHONY: build dist test torture bench lint
+.PHONY: build dist test torture bench linter lint
 
 build:
 	CGO_ENABLED=0 go build -o tmd ./cmd/tmd
@@ -36,9 +35,9 @@ dist:
 # Both runs happen even if the first fails.
 test:
 	@scripts/install-test-packages.sh
-	@failed=; set -x; \
-	CGO_ENABLED=1 $(GO_TEST) -race ./... || failed=1; \
-	$(GO_TEST) $(ALSO_WITHOUT_RACE) || failed=1; \
+	@failed=; \
+	CGO_ENABLED=1 $(GO_TEST) -race $(filter-out $(shell go list $(WITHOUT_RACE)),$(shell go list ./...)) || failed=1; \
+	CGO_ENABLED=0 $(GO_TEST) $(WITHOUT_RACE) $(ALSO_WITHOUT_RACE) || failed=1; \
 	test -z "$$failed"
 
 # make torture [DURATION=30m] [SEED=1] [JOURNAL=file|nats]; see docs/torture.md.
@@ -55,7 +54,9 @@ bench:
 	@TMD_TEST_SERVERS=local go test -timeout=0 -v -run '^$$' -bench '$(if $(ARGS),Transfers,.)' -benchtime 1x ./integration/bench \
 		-with '$(ARGS)' -plot '$(abspath $(PLOT))'
 
-lint:
+linter:
 	@"$(GOBIN)/golangci-lint" version 2>/dev/null | grep -qF 'version $(GOLANGCI_LINT_VERSION) ' || { set -x; \
-		go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION); }
+		go install -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION); }
+
+lint: linter
 	"$(GOBIN)/golangci-lint" run --allow-serial-runners ./...

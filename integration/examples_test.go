@@ -83,9 +83,9 @@ func serveInBackground(t *testing.T, cmd *exec.Cmd, addr string) {
 func TestShopExample(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	out, err := exec.Command("go", "build", "-race", "-ldflags=-w", "-o", dir, "../examples/shop").CombinedOutput()
+	out, err := exec.Command("go", "build", "-ldflags=-w", "-o", dir, "../examples/shop").CombinedOutput()
 	require.NoError(t, err, "%s", out)
-	daemon, err := daemonBinary()
+	daemon, err := daemonBinary(t)
 	require.NoError(t, err)
 	var pairs []string
 	for _, port := range []string{"7420", "7421", "7422", "7423", "8080", "8081", "8082"} {

@@ -1,5 +1,5 @@
-// Package integration tests tmd from outside: real daemons, built with the race
-// detector and crash points, against real stores and NATS.
+// Package integration tests tmd from outside: real daemons, built with crash
+// points, against real stores and NATS.
 //
 // Each test builds a cluster of nodes and banks, and moves money. When it ends,
 // an audit checks that every store agrees with every outcome that tmd reported,
@@ -14,6 +14,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -48,7 +50,23 @@ func TestMain(m *testing.M) {
 	dismiss()
 }
 
-var daemonBinary = sync.OnceValues(func() (string, error) {
+// raced names the tests in which most happens at once. Their daemons have the race
+// detector, which is too slow for all.
+var raced = regexp.MustCompile(`^Test(KillsAtRandom|FastScans|ClientsVanish|DeadlockAcross|StandIn|SIGTERM|ResolveAgainst)`)
+
+var (
+	plainDaemon = sync.OnceValues(func() (string, error) { return buildDaemon("tmd", "CGO_ENABLED=0") })
+	racedDaemon = sync.OnceValues(func() (string, error) { return buildDaemon("raced/tmd", "CGO_ENABLED=1", "-race") })
+)
+
+func daemonBinary(t *testing.T) (string, error) {
+	if raced.MatchString(t.Name()) || os.Getenv("TMD_TEST_RACE") == "1" {
+		return racedDaemon()
+	}
+	return plainDaemon()
+}
+
+func buildDaemon(name, cgo string, flags ...string) (string, error) {
 	// Looking at the sources makes go test's cache depend on them.
 	err := filepath.WalkDir("..", func(path string, _ fs.DirEntry, err error) error {
 		if err == nil && strings.HasSuffix(path, ".go") {
@@ -59,13 +77,14 @@ var daemonBinary = sync.OnceValues(func() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	binary := filepath.Join(scratch, "tmd")
-	out, err := exec.Command("go", "build", "-race", "-tags=failpoints", "-ldflags=-w", "-o", binary, "../cmd/tmd").CombinedOutput()
-	if err != nil {
+	binary := filepath.Join(scratch, name)
+	cmd := exec.Command("go", slices.Concat([]string{"build", "-tags=failpoints", "-ldflags=-w", "-o", binary}, flags, []string{"../cmd/tmd"})...)
+	cmd.Env = append(os.Environ(), cgo)
+	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building tmd: %w\n%s", err, out)
 	}
 	return binary, nil
-})
+}
 
 // eventually polls until check returns nil.
 func eventually(t *testing.T, check func() error) {

@@ -21,7 +21,7 @@ var mariaDBInUse sync.Mutex
 // so one test's branches would be strangers to another's nodes.
 func takeMariaDB(t *testing.T) *testenv.Server {
 	t.Helper()
-	_, err := daemonBinary() // not while others wait
+	_, err := daemonBinary(t) // not while others wait
 	must(t, err)
 	server := testenv.SharedMariaDB(t)
 	mariaDBInUse.Lock()

@@ -112,7 +112,7 @@ func (n *node) config() string {
 // command is tmd with these arguments, free of the TMD_ variables around the test.
 func (n *node) command(args ...string) *exec.Cmd {
 	n.t.Helper()
-	binary, err := daemonBinary()
+	binary, err := daemonBinary(n.t)
 	must(n.t, err)
 	cmd := exec.Command(binary, args...)
 	if n.fileLimit > 0 {

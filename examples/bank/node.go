@@ -37,7 +37,7 @@ func withNodes(ctx context.Context, use func(ctx context.Context, a, b *node) er
 
 	log.Print("building tmd with -tags failpoints, which adds crash points")
 	build := exec.CommandContext(ctx, "go", "build", "-tags=failpoints", "-buildvcs=false", "-ldflags=-s", "-o", dir, "github.com/tmd-project/tmd/cmd/tmd")
-	build.Env, build.Stderr = append(os.Environ(), "GOTMPDIR="+dir, "CGO_ENABLED=0"), os.Stderr
+	build.Env, build.Stderr = append(os.Environ(), "GOTMPDIR="+dir), os.Stderr
 	build.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // so that the linker stops with it
 	build.Cancel = func() error { return syscall.Kill(-build.Process.Pid, syscall.SIGKILL) }
 	if err := build.Run(); err != nil {
