@@ -110,7 +110,12 @@ func (m *Manager) perform() (out []protocol.Action) {
 			m.callBranch(t, a)
 		case protocol.ActCommit, protocol.ActRollback, protocol.ActForget:
 			resolved := len(m.resolutions) > 0
-			m.spawn(func() { m.callResource(a, resolved) })
+			call := func() { m.callResource(a, resolved) }
+			if r := m.resources[a.Branch.Resource]; r != nil && a.Again {
+				m.queueRetry(r, call)
+			} else {
+				m.spawn(call)
+			}
 		case protocol.ActOpened:
 		case protocol.ActJoined:
 			m.setDeadline(t, min(t.Terms.Timeout, maxTimeout))

@@ -179,6 +179,30 @@ func (m *Manager) release(b *branch, committed bool) (suspect bool) {
 	return (b.asked || (b.attached && err != nil)) && (err != nil || !committed)
 }
 
+// queueRetry runs a repeated phase-two call in its turn. A goroutine for each
+// would swamp a restart with a long backlog. The caller holds the mutex.
+func (m *Manager) queueRetry(r *resource, call func()) {
+	if r.backlog = append(r.backlog, call); r.retriers == maxRetries {
+		return
+	}
+	r.retriers++
+	m.spawn(func() {
+		for {
+			m.mu.Lock()
+			if len(r.backlog) == 0 || m.ctx.Err() != nil {
+				r.backlog = nil
+				r.retriers--
+				m.mu.Unlock()
+				return
+			}
+			next := r.backlog[0]
+			r.backlog = r.backlog[1:]
+			m.mu.Unlock()
+			next()
+		}
+	})
+}
+
 // callResource makes one phase-two call, and reports its result.
 func (m *Manager) callResource(a protocol.Action, mayBeResolved bool) {
 	b := a.Branch

@@ -104,7 +104,10 @@ type resource struct {
 	// listing is full while the resource is asked for its waits.
 	listing chan struct{}
 
-	// The Manager's mutex guards what the last scan found.
+	// The Manager's mutex guards the rest: the repeated calls that wait their
+	// turn, the goroutines that make them, and what the last scan found.
+	backlog   []func()
+	retriers  int
 	strangers []xa.Held
 	failure   error
 }

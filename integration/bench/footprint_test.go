@@ -57,7 +57,7 @@ func BenchmarkMemory(b *testing.B) {
 	b.Run("steady", func(b *testing.B) {
 		const window = 100_000 // the default max_outcomes
 		d := serve(b, binary, withStores(b, b.TempDir())...)
-		for windows := 1; windows <= 4; windows++ {
+		for windows := 1; windows <= 3; windows++ {
 			each(b, window, 64, func(i int) error {
 				_, err := d.Do(b.Context(), transfer(strconv.Itoa(i%10_000)))
 				return err
