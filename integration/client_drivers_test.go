@@ -268,6 +268,9 @@ func (r *driverRig) checkIgnoredErrors(t *testing.T) {
 func (r *driverRig) checkOutOfReach(t *testing.T) {
 	r.link.Cut()
 	defer r.link.Restore()
+	// The cut has killed the idle connections, which the next check must not meet.
+	r.db.SetMaxIdleConns(0)
+	r.db.SetMaxIdleConns(2)
 	attach := func(url string) *client.Error {
 		if r.mysql {
 			url = testenv.DSN(url)

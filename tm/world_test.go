@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -28,6 +29,8 @@ type world struct {
 }
 
 func inWorld(t *testing.T, test func(w *world)) {
+	// Under the race detector, Go 1.26 can crash when two threads fire one bubble's timers.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	synctest.Test(t, func(t *testing.T) { test(&world{T: t, listeners: map[*memBus]bool{}}) })
 }
 

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"strconv"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -104,7 +105,15 @@ func (c *container) kill(ctx context.Context) error {
 	return c.docker(ctx, "wait")
 }
 
-func (c *container) pause(ctx context.Context) error  { return c.docker(ctx, "pause") }
+// pause tries again when the engine gives up, as it does if a process is slow to freeze.
+func (c *container) pause(ctx context.Context) error {
+	for {
+		if err := c.docker(ctx, "pause"); err == nil || !strings.Contains(err.Error(), "unable to freeze") {
+			return err
+		}
+	}
+}
+
 func (c *container) resume(ctx context.Context) error { return c.docker(ctx, "unpause") }
 
 func (c *container) signal(ctx context.Context, signal syscall.Signal) error {
