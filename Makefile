@@ -6,6 +6,9 @@ WITHOUT_RACE := ./integration/... ./examples/... ./internal/testenv
 # These are single-threaded, and try far more cases in a second run without it.
 ALSO_WITHOUT_RACE := ./internal/store ./tm/internal/protocol/...
 
+# How the first run gets its servers: "local" is quicker, if they are installed.
+UNIT_SERVERS ?= $(TMD_TEST_SERVERS)
+
 # The test cache cannot see servers or their versions, and make lint runs vet.
 GO_TEST := go test -count=1 -timeout=20m -vet=off
 
@@ -36,7 +39,7 @@ dist:
 test:
 	@scripts/install-test-packages.sh
 	@failed=; \
-	CGO_ENABLED=1 $(GO_TEST) -race $(filter-out $(shell go list $(WITHOUT_RACE)),$(shell go list ./...)) || failed=1; \
+	CGO_ENABLED=1 TMD_TEST_SERVERS=$(UNIT_SERVERS) $(GO_TEST) -race $(filter-out $(shell go list $(WITHOUT_RACE)),$(shell go list ./...)) || failed=1; \
 	CGO_ENABLED=0 $(GO_TEST) $(WITHOUT_RACE) $(ALSO_WITHOUT_RACE) || failed=1; \
 	test -z "$$failed"
 
@@ -54,9 +57,10 @@ bench:
 	@TMD_TEST_SERVERS=local go test -timeout=0 -v -run '^$$' -bench '$(if $(ARGS),Transfers,.)' -benchtime 1x ./integration/bench \
 		-with '$(ARGS)' -plot '$(abspath $(PLOT))'
 
+# Left unoptimized, the many linters that are off compile sooner.
 linter:
 	@"$(GOBIN)/golangci-lint" version 2>/dev/null | grep -qF 'version $(GOLANGCI_LINT_VERSION) ' || { set -x; \
-		go install -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION); }
+		go install -gcflags='github.com/...=-N -l -dwarf=false' -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_LINT_VERSION); }
 
 lint: linter
 	"$(GOBIN)/golangci-lint" run --allow-serial-runners ./...

@@ -52,7 +52,7 @@ func TestMain(m *testing.M) {
 
 // raced names the tests in which most happens at once. Their daemons have the race
 // detector, which is too slow for all.
-var raced = regexp.MustCompile(`^Test(KillsAtRandom|FastScans|ClientsVanish|DeadlockAcross|StandIn|SIGTERM|ResolveAgainst)`)
+var raced = regexp.MustCompile(`^Test(KillsAtRandomUnderLoad/(postgres|pagestore)-postgres|FastScans|ClientsVanish|DeadlockAcross|StandIn|SIGTERM|ResolveAgainst)`)
 
 var (
 	plainDaemon = sync.OnceValues(func() (string, error) { return buildDaemon("tmd", "CGO_ENABLED=0") })
