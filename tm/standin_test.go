@@ -65,7 +65,7 @@ func TestAStandInFinishesWhatAnySurvivorReaches(t *testing.T) {
 		}
 		id := w.ok(a.Start(w.Context(), Options{}, ops("x", "1", "y", "2", "z", "3"), true)).ID
 		undecided := strand(a, b, false)
-		a.stores["y"].prepared[xa.XID{Transaction: undecided, Branch: a.self.Qualifier(99)}] = []string{"stray"}
+		a.stores["y"].plant(xa.XID{Transaction: undecided, Branch: a.self.Qualifier(99)})
 		for _, s := range a.stores {
 			s.answerCommit(nil)
 		}
@@ -133,7 +133,7 @@ func TestAStrayIsRolledBackThoughItsFinderIsLost(t *testing.T) {
 		w.node("d", sharing("also-ax", a.stores["x"]))
 		id := a.begin()
 		a.stop()
-		a.stores["x"].prepared[xa.XID{Transaction: id, Branch: a.self.Qualifier(99)}] = []string{"stray"}
+		a.stores["x"].plant(xa.XID{Transaction: id, Branch: a.self.Qualifier(99)})
 		w.deliver(func(e envelope) int {
 			if e.Call != nil && e.Call.Kind == callEnd && e.Call.Ending.Resource == "ax" {
 				return 0

@@ -369,3 +369,10 @@ func (b *memBranch) Rollback(ctx context.Context) error {
 }
 
 func (s *memStore) PreparesEarly() {}
+
+// plant adds a prepared branch behind the manager's back.
+func (s *memStore) plant(xid xa.XID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.prepared[xid] = []string{"stray"}
+}
