@@ -86,7 +86,8 @@ func TestCrashAtEveryStepOfAMove(t *testing.T) {
 						_, err := n.start(ctx, there)
 						cancel()
 						more = happened()
-						require.Equal(t, more, err != nil, "%s: %v", fate, err)
+						// The reply to the last request can outrun the fault, but the first never does.
+						require.True(t, (more || err == nil) && (step > 1 || err != nil), "%s: %v", fate, err)
 
 						n.opts.NATS, n.disk = nil, []*crashfs.FS{n.disk.PowerCut(), n.disk.Kill(), n.disk.Tear(uint64(step))}[step%3]
 						got, err := n.start(t.Context(), replicated)
