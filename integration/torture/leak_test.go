@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"path/filepath"
 )
 
 // slack allows for a scan under way, and for a log file that is being replaced.
@@ -21,6 +22,17 @@ func (m metrics) usage() usage {
 	}
 }
 
+// usage also leaves out log segments. Each start begins one, and they stay open
+// until the next checkpoint or compaction.
+func (n *node) usage(m metrics) usage {
+	u := m.usage()
+	for _, pattern := range []string{"journal/*.wal", "resources/*/*.wal"} {
+		segments, _ := filepath.Glob(filepath.Join(n.dir, pattern)) // the pattern is sound
+		u.files -= len(segments)
+	}
+	return u
+}
+
 func (u usage) within(base usage) error {
 	return unless(u.goroutines <= base.goroutines+slack && u.files <= base.files+slack, "it has %+v, and began with %+v", u, base)
 }
@@ -35,7 +47,7 @@ func (w *world) baseline() (base usage, err error) {
 		if m.sum("go_goroutines") == 0 || m.sum("process_open_fds") == 0 || m.sum("tmd_resource_up") <= len(w.databases) {
 			return base, fmt.Errorf("node %s lacks a metric, or has not reached a resource", n.name)
 		}
-		u := m.usage()
+		u := n.usage(m)
 		base = usage{max(base.goroutines, u.goroutines), max(base.files, u.files)}
 	}
 	return base, nil
@@ -51,7 +63,7 @@ func (w *world) lean(base usage) error {
 			return err
 		}
 		busy := m.sum("tmd_pool_connections") - m.sum("tmd_pool_connections", `"idle"`)
-		if err := errors.Join(m.usage().within(base), unless(busy == 0, "%d connections are in use", busy)); err != nil {
+		if err := errors.Join(n.usage(m).within(base), unless(busy == 0, "%d connections are in use", busy)); err != nil {
 			return fmt.Errorf("node %s: %w", n.name, err)
 		}
 		for _, d := range w.databases {
