@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/tmd-project/tmd/internal/api"
+	"github.com/tmd-project/tmd/internal/socket"
 	"github.com/tmd-project/tmd/tm"
 	"github.com/tmd-project/tmd/xa"
 )
@@ -71,7 +72,7 @@ func (g *gate) Accept() (net.Conn, error) {
 // admit counts a connection until it is closed.
 func (g *gate) admit(conn net.Conn, count *atomic.Int64) net.Conn {
 	count.Add(1)
-	conn = &countedConn{conn, sync.OnceFunc(func() { count.Add(-1) })}
+	conn = &countedConn{socket.Direct(conn), sync.OnceFunc(func() { count.Add(-1) })}
 	if g.secure != nil {
 		return tls.Server(conn, g.secure)
 	}

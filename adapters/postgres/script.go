@@ -8,7 +8,6 @@ import (
 	"errors"
 	"strconv"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/lib/pq"
@@ -16,6 +15,7 @@ import (
 	"github.com/tmd-project/tmd/adapters/internal/opjson"
 	"github.com/tmd-project/tmd/adapters/internal/session"
 	"github.com/tmd-project/tmd/adapters/internal/sqlop"
+	"github.com/tmd-project/tmd/internal/socket"
 	"github.com/tmd-project/tmd/xa"
 )
 
@@ -144,14 +144,6 @@ func refusedPrepare(err error) error {
 }
 
 // seemsAlive reports whether the connection worked a moment ago, and the server has not spoken or hung up since.
-func (c *conn) seemsAlive() (alive bool) {
-	socket, ok := c.Socket.(syscall.Conn)
-	if !ok || time.Since(c.idleSince) > trustedFor {
-		return false
-	}
-	raw, err := socket.SyscallConn()
-	return err == nil && raw.Control(func(fd uintptr) {
-		_, _, err := syscall.Recvfrom(int(fd), make([]byte, 1), syscall.MSG_PEEK|syscall.MSG_DONTWAIT)
-		alive = errors.Is(err, syscall.EAGAIN)
-	}) == nil && alive
+func (c *conn) seemsAlive() bool {
+	return time.Since(c.idleSince) <= trustedFor && socket.Quiet(c.Socket)
 }

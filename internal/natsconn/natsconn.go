@@ -3,11 +3,14 @@ package natsconn
 
 import (
 	"errors"
+	"net"
 	"net/url"
 	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/tmd-project/tmd/internal/socket"
 )
 
 // Wait bounds a dial, a write and a round trip to the server.
@@ -24,11 +27,22 @@ func Persistent() []nats.Option {
 		nats.ReconnectJitter(100*time.Millisecond, 100*time.Millisecond),
 		nats.ReconnectBufSize(-1),
 		nats.Timeout(Wait),
+		nats.SetCustomDialer(dialer{}),
 		nats.FlusherTimeout(Wait),
 		nats.ReconnectOnFlusherError(),
 		nats.PingInterval(5 * time.Second),
 		nats.NoCallbacksAfterClientClose(),
 	}
+}
+
+type dialer struct{}
+
+func (dialer) Dial(network, address string) (net.Conn, error) {
+	c, err := net.DialTimeout(network, address, Wait)
+	if err != nil {
+		return nil, err
+	}
+	return socket.Direct(c), nil
 }
 
 // CheckURL finds what the client would refuse with an error that quotes the URL.

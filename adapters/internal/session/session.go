@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/tmd-project/tmd/adapters/internal/pool"
+	"github.com/tmd-project/tmd/internal/socket"
 	"github.com/tmd-project/tmd/xa"
 )
 
@@ -178,11 +179,12 @@ type Dialer struct {
 
 // DialContext connects.
 func (d *Dialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
-	socket, err := new(net.Dialer).DialContext(ctx, network, address)
-	if err == nil {
-		d.Socket, d.stop = socket, context.AfterFunc(d.Context, func() { _ = socket.Close() })
+	c, err := new(net.Dialer).DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
 	}
-	return socket, err
+	d.Socket, d.stop = socket.Direct(c), context.AfterFunc(d.Context, func() { _ = c.Close() })
+	return d.Socket, nil
 }
 
 // Dial connects.
