@@ -28,8 +28,9 @@ import (
 )
 
 const (
-	defaultAddr = "127.0.0.1:7420"
-	maxIdle     = 256
+	defaultAddr  = "127.0.0.1:7420"
+	transactions = "/v1/transactions"
+	maxIdle      = 256
 	// idleWait is below the daemon's, so that it closes no connection under a request.
 	idleWait = 50 * time.Second
 	dialWait = 5 * time.Second
@@ -53,6 +54,8 @@ type Config struct {
 type Client struct {
 	base, authorization string
 	http                http.Client
+	// lines is nil with TLS, and with the application's own HTTP client.
+	lines *lines
 }
 
 // New returns a client. It does not contact the daemon.
@@ -75,7 +78,7 @@ func New(config Config) (*Client, error) {
 	if err != nil || u.Host == "" || u.User != nil || strings.ContainsAny(addr, "?#") || (u.Scheme != "http" && u.Scheme != "https") {
 		return nil, errors.New("tmd: the address must be host:port, an http or https URL without a user or a query, or unix:///path")
 	}
-	c := &Client{base: strings.TrimRight(addr, "/") + "/v1/transactions", http: http.Client{Transport: transport}}
+	c := &Client{base: strings.TrimRight(addr, "/") + transactions, http: http.Client{Transport: transport}}
 	if token := strings.TrimSpace(cmp.Or(config.Token, os.Getenv("TMD_TOKEN"))); token != "" {
 		if strings.ContainsFunc(token, func(r rune) bool { return r < ' ' || r == 0x7f }) {
 			return nil, errors.New("tmd: the token has a control character")
@@ -84,13 +87,27 @@ func New(config Config) (*Client, error) {
 	}
 	if config.HTTPClient != nil {
 		c.http = *config.HTTPClient
+	} else if canPeek && u.Scheme == "http" {
+		host := net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), "80"))
+		c.lines = &lines{
+			dial:   func(ctx context.Context) (net.Conn, error) { return transport.DialContext(ctx, "tcp", host) },
+			prefix: strings.TrimRight(u.EscapedPath(), "/") + transactions, header: "Host: " + u.Host + "\r\n",
+		}
+		if c.authorization != "" {
+			c.lines.header += "Authorization: " + c.authorization + "\r\n"
+		}
 	}
 	c.http.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return c, nil
 }
 
 // Close closes the idle connections to the daemon.
-func (c *Client) Close() { c.http.CloseIdleConnections() }
+func (c *Client) Close() {
+	c.http.CloseIdleConnections()
+	if c.lines != nil {
+		c.lines.closeIdle()
+	}
+}
 
 // Outcome asks what became of a transaction, such as one whose error was [ErrOutcomeUnknown].
 func (c *Client) Outcome(ctx context.Context, id string) (Outcome, error) {
@@ -160,33 +177,41 @@ func (c *Client) call(ctx context.Context, method, path string, body []byte) (*r
 	if ctx.Err() != nil {
 		return nil, interrupted(ctx)
 	}
-	req, err := http.NewRequestWithContext(ctx, method, c.base+path, bytes.NewReader(body))
-	if err != nil {
-		return nil, invalid("%v", err)
-	}
-	req.GetBody = nil // with it, net/http may send the body again
-	if c.authorization != "" {
-		req.Header.Set("Authorization", c.authorization)
-	}
-	resp, err := c.http.Do(req)
+	status, data, err := c.exchange(ctx, method, path, body)
 	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" {
 		return nil, unavailable("cannot reach the daemon", dial)
 	} else if err != nil {
-		return nil, lost(errors.Unwrap(err))
-	}
-	defer func() { _ = resp.Body.Close() }()
-	data, err := io.ReadAll(io.LimitReader(resp.Body, maxReply))
-	if err != nil {
 		return nil, lost(err)
 	}
 	r := new(reply)
 	switch err := json.Unmarshal(data, r); {
 	case err == nil && r.Error != nil && r.Error.Code != "":
 		return nil, r.failure()
-	case err == nil && resp.StatusCode < http.StatusMultipleChoices && r.ID != "" && r.Outcome != "":
+	case err == nil && status < http.StatusMultipleChoices && r.ID != "" && r.Outcome != "":
 		return r, nil
 	}
-	return nil, lost(fmt.Errorf("what came back (status %d) is not a reply from tmd", resp.StatusCode))
+	return nil, lost(fmt.Errorf("what came back (status %d) is not a reply from tmd", status))
+}
+
+func (c *Client) exchange(ctx context.Context, method, path string, body []byte) (status int, reply []byte, err error) {
+	if c.lines != nil && method == http.MethodPost && len(body) <= maxDirect {
+		return c.lines.post(ctx, path, body)
+	}
+	req, err := http.NewRequestWithContext(ctx, method, c.base+path, bytes.NewReader(body))
+	if err != nil {
+		return 0, nil, err
+	}
+	req.GetBody = nil // with it, net/http may send the body again
+	if c.authorization != "" {
+		req.Header.Set("Authorization", c.authorization)
+	}
+	resp, err := c.http.Do(req)
+	if err != nil {
+		return 0, nil, errors.Unwrap(err)
+	}
+	defer func() { _ = resp.Body.Close() }()
+	reply, err = io.ReadAll(io.LimitReader(resp.Body, maxReply))
+	return resp.StatusCode, reply, err
 }
 
 func (r *reply) failure() *Error {

@@ -56,7 +56,9 @@ func (c counter) want(t *testing.T, want int64) {
 }
 
 func TestImportsOnlyTheStandardLibrary(t *testing.T) {
-	self, err := build.ImportDir(".", 0)
+	everywhere := build.Default
+	everywhere.UseAllFiles = true
+	self, err := everywhere.ImportDir(".", 0)
 	require.NoError(t, err)
 	require.Contains(t, self.Imports, "net/http")
 	require.Empty(t, self.IgnoredGoFiles)

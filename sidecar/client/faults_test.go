@@ -173,7 +173,7 @@ func TestConnectionsAreKeptForManyCallers(t *testing.T) {
 			faults = append(faults, func(w http.ResponseWriter, _ func(http.ResponseWriter)) {
 				all.Done()
 				all.Wait()
-				_, _ = io.WriteString(w, `{"id": "x", "outcome": "committed"}`)
+				_, _ = io.WriteString(w, committed)
 			})
 		}
 	}
