@@ -14,6 +14,7 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
+	"runtime"
 	"slices"
 	"syscall"
 	"time"
@@ -33,6 +34,9 @@ const (
 	replyGrace = 2 * time.Second
 	// spanGrace is how long the last spans may take.
 	spanGrace = 500 * time.Millisecond
+	// heapFloor is allocated and never touched. It takes no memory, and keeps the
+	// garbage collector from running many times a second over a small heap.
+	heapFloor = 12 << 20
 )
 
 // Serve runs a node, logging to standard error, until ctx ends or SIGTERM or
@@ -43,6 +47,7 @@ func Serve(ctx context.Context, cfg *Config, adapters ...xa.Adapter) error {
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal kills
+	defer runtime.KeepAlive(make([]byte, heapFloor))
 	n := node{cfg: cfg, log: cfg.logger(os.Stderr), openJournal: openJournal, grace: grace, stall: transferWait, spanGrace: spanGrace}
 	return n.run(ctx, adapters)
 }
