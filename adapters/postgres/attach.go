@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"database/sql/driver"
+	"strconv"
 	"strings"
 
 	"github.com/lib/pq"
@@ -56,12 +57,11 @@ func (r *resource) listPrepared(ctx context.Context) (all map[string]prepared, e
 	return all, err
 }
 
-// databaseName returns "" if the server does not tell.
-func (r *resource) databaseName(ctx context.Context, oid string) (name string) {
-	_ = use(ctx, r.Control, func(c *conn) error {
+func (r *resource) databaseName(ctx context.Context, oid string) (name string, err error) {
+	err = use(ctx, r.Control, func(c *conn) error {
 		return c.Query("SELECT datname::text FROM pg_catalog.pg_database WHERE oid = $1", []driver.Value{oid}, func(row []string) { name = row[0] })
 	})
-	return name
+	return name, err
 }
 
 // Attach implements xa.Attacher.
@@ -96,7 +96,11 @@ func (a attached) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 		err = xa.Errorf(xa.OpFailed, "the attached branch is not prepared on this resource's server: the application did not run the "+
 			"prepare statements, ran them on another server, or ran them after a statement had failed or ended its transaction")
 	case !p.here:
-		err = xa.Errorf(xa.OpFailed, "the attached branch was prepared in database %q, which is not this resource's database", a.r.databaseName(ctx, p.database))
+		which := "with the OID " + p.database
+		if name, err := a.r.databaseName(ctx, p.database); err == nil {
+			which = strconv.Quote(name)
+		}
+		err = xa.Errorf(xa.OpFailed, "the attached branch was prepared in database %s, which is not this resource's database", which)
 	case !p.allowed:
 		err = xa.Errorf(xa.OpFailed, "the attached branch was prepared by role %[1]q, and this resource's role may not finish it: "+
 			"connect both as one role, or grant %[1]q to the resource's role", p.owner)
@@ -124,18 +128,25 @@ func (a attached) Rollback(ctx context.Context) error {
 		return a.r.Rollback(ctx, a.xid, p.receipt)
 	}
 	// No scan would find it there.
-	config := a.r.config.Clone()
-	config.Database = a.r.databaseName(ctx, p.database)
-	c, err := a.r.connectTo(ctx, config)
-	if err == nil {
-		defer func() { _ = c.Close() }()
-		err = c.During(ctx, func() error { return c.finish("ROLLBACK", a.xid) })
-	}
-	if err != nil {
-		a.r.log.Warn("an aborted branch stays prepared in another database; run ROLLBACK PREPARED there",
-			"database", config.Database, "gid", a.xid.String(), "error", err)
+	if err = a.r.rollbackIn(ctx, p.database, a.xid); err != nil {
+		a.r.log.Warn("an aborted branch stays prepared in another database, which pg_prepared_xacts names; run ROLLBACK PREPARED there",
+			"gid", a.xid.String(), "error", err)
 	}
 	return err
+}
+
+// rollbackIn rolls back a branch in the database with this OID.
+func (r *resource) rollbackIn(ctx context.Context, oid string, xid xa.XID) (err error) {
+	config := r.config.Clone()
+	if config.Database, err = r.databaseName(ctx, oid); err != nil {
+		return err
+	}
+	c, err := r.connectTo(ctx, config)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = c.Close() }()
+	return c.During(ctx, func() error { return c.finish("ROLLBACK", xid) })
 }
 
 // finish commits or rolls back a prepared transaction, as its owner if need be.
