@@ -4,7 +4,7 @@ GOBIN := $(or $(shell go env GOBIN),$(firstword $(subst :, ,$(shell go env GOPAT
 # These mostly drive other processes, so the race detector would only slow them.
 WITHOUT_RACE := ./integration/... ./examples/... ./internal/testenv
 # Without it, the first has other code, and the rest try far more cases.
-ALSO_WITHOUT_RACE := ./internal/socket ./internal/store ./tm/internal/protocol/...
+ALSO_WITHOUT_RACE := ./internal/socket ./internal/store ./internal/tm/internal/protocol/...
 
 # How the first run gets its servers: "local" is quicker, if they are installed.
 UNIT_SERVERS ?= $(TMD_TEST_SERVERS)

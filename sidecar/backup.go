@@ -12,7 +12,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/tmd-project/tmd/internal/api"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 	"github.com/tmd-project/tmd/xa"
 )
 

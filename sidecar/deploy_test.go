@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.yaml.in/yaml/v3"
 
-	"github.com/tmd-project/tmd/tm/natsbus"
+	"github.com/tmd-project/tmd/internal/tm/natsbus"
 	"github.com/tmd-project/tmd/xa"
 )
 

@@ -17,9 +17,9 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/nats-io/nats.go"
 
+	"github.com/tmd-project/tmd/internal/journal/jetstream"
 	"github.com/tmd-project/tmd/internal/pemfile"
-	"github.com/tmd-project/tmd/journal/jetstream"
-	"github.com/tmd-project/tmd/tm/natsbus"
+	"github.com/tmd-project/tmd/internal/tm/natsbus"
 	"github.com/tmd-project/tmd/xa"
 )
 

@@ -18,7 +18,7 @@ import (
 
 	"github.com/tmd-project/tmd/internal/api"
 	"github.com/tmd-project/tmd/internal/socket"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 	"github.com/tmd-project/tmd/xa"
 )
 

@@ -6,10 +6,10 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/tmd-project/tmd/internal/journal"
+	"github.com/tmd-project/tmd/internal/journal/jetstream"
 	"github.com/tmd-project/tmd/internal/observe"
-	"github.com/tmd-project/tmd/journal"
-	"github.com/tmd-project/tmd/journal/jetstream"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 )
 
 // nodeJournal is a journal as its owner sees it.

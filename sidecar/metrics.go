@@ -10,7 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/tmd-project/tmd/internal/observe"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 	"github.com/tmd-project/tmd/xa"
 )
 

@@ -6,7 +6,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/tmd-project/tmd/internal/observe"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 )
 
 var (

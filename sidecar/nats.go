@@ -9,7 +9,7 @@ import (
 	"github.com/nats-io/jwt/v2"
 	"github.com/nats-io/nats.go"
 
-	"github.com/tmd-project/tmd/tm/natsbus"
+	"github.com/tmd-project/tmd/internal/tm/natsbus"
 )
 
 // natsLogin has at most one way to log in.

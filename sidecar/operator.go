@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/tmd-project/tmd/internal/api"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 )
 
 func (h handlers) show(w http.ResponseWriter, r *http.Request) {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/tmd-project/tmd/internal/api"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 	"github.com/tmd-project/tmd/xa"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 	"github.com/tmd-project/tmd/xa"
 )
 

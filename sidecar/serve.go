@@ -22,8 +22,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/tmd-project/tmd/internal/observe"
-	"github.com/tmd-project/tmd/tm"
-	"github.com/tmd-project/tmd/tm/natsbus"
+	"github.com/tmd-project/tmd/internal/tm"
+	"github.com/tmd-project/tmd/internal/tm/natsbus"
 	"github.com/tmd-project/tmd/xa"
 )
 

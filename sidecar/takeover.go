@@ -3,9 +3,9 @@ package sidecar
 import (
 	"context"
 
-	"github.com/tmd-project/tmd/journal/jetstream"
-	"github.com/tmd-project/tmd/tm"
-	"github.com/tmd-project/tmd/tm/natsbus"
+	"github.com/tmd-project/tmd/internal/journal/jetstream"
+	"github.com/tmd-project/tmd/internal/tm"
+	"github.com/tmd-project/tmd/internal/tm/natsbus"
 )
 
 // takeover pairs each adopted journal with a bus at its node's address.

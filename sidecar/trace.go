@@ -17,7 +17,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/tmd-project/tmd/internal/observe"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 )
 
 // maxUntraced bounds the ended transactions that wait for a slow collector.

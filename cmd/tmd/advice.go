@@ -8,8 +8,8 @@ import (
 
 	"github.com/tmd-project/tmd/internal/api"
 	"github.com/tmd-project/tmd/internal/observe"
+	"github.com/tmd-project/tmd/internal/tm"
 	"github.com/tmd-project/tmd/internal/txid"
-	"github.com/tmd-project/tmd/tm"
 	"github.com/tmd-project/tmd/xa"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tmd-project/tmd/internal/api"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 )
 
 func transactionPath(id string) string { return "/v1/transactions/" + url.PathEscape(id) }

@@ -13,10 +13,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tmd-project/tmd/internal/journal"
 	"github.com/tmd-project/tmd/internal/record"
 	"github.com/tmd-project/tmd/internal/textfile"
 	"github.com/tmd-project/tmd/internal/wal"
-	"github.com/tmd-project/tmd/journal"
 	"github.com/tmd-project/tmd/xa"
 )
 

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tmd-project/tmd/internal/api"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/tm"
 )
 
 func (c *cli) run(_ *cobra.Command, args []string) error {

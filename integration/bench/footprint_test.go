@@ -13,9 +13,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/tmd-project/tmd/adapters/pagestore"
-	"github.com/tmd-project/tmd/journal"
+	"github.com/tmd-project/tmd/internal/journal"
+	"github.com/tmd-project/tmd/internal/tm"
 	"github.com/tmd-project/tmd/sidecar/client"
-	"github.com/tmd-project/tmd/tm"
 	"github.com/tmd-project/tmd/xa"
 )
 

@@ -54,7 +54,7 @@ var brokenBuild = sync.OnceValues(func() (string, error) {
 	if _, err := soundBuild(); err != nil { // so that no package is compiled twice
 		return "", err
 	}
-	original, err := filepath.Abs("../../tm/actions.go")
+	original, err := filepath.Abs("../../internal/tm/actions.go")
 	if err != nil {
 		return "", err
 	}

@@ -6,8 +6,8 @@ import (
 	"errors"
 	"path/filepath"
 
-	"github.com/tmd-project/tmd/journal"
-	"github.com/tmd-project/tmd/tm"
+	"github.com/tmd-project/tmd/internal/journal"
+	"github.com/tmd-project/tmd/internal/tm"
 	"github.com/tmd-project/tmd/xa"
 )
 
