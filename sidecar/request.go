@@ -55,9 +55,6 @@ func readBody(w http.ResponseWriter, r *http.Request, v any) *tm.Error {
 	return nil
 }
 
-// maxOps is the manager's limit too, but that comes after the decoding.
-const maxOps = 10_000
-
 // opList keeps one operation more than a request may have, which is enough to have it refused.
 type opList []jsontext.Value
 
@@ -68,7 +65,7 @@ func (l *opList) UnmarshalJSONFrom(d *jsontext.Decoder) error {
 	_, err := d.ReadToken()
 	for *l = (opList{}); err == nil && d.PeekKind() != ']'; {
 		var op jsontext.Value
-		if op, err = d.ReadValue(); len(*l) <= maxOps {
+		if op, err = d.ReadValue(); len(*l) <= tm.MaxOps {
 			*l = append(*l, op.Clone())
 		}
 	}
@@ -81,8 +78,8 @@ func (l *opList) UnmarshalJSONFrom(d *jsontext.Decoder) error {
 // parseOps finds each operation's resource. The rest is the adapter's to read,
 // so it passes on byte for byte.
 func parseOps(raw []jsontext.Value) ([]tm.Op, *tm.Error) {
-	if len(raw) > maxOps {
-		return nil, overLimit(fmt.Errorf("the operations are above the limit of %d in one request", maxOps))
+	if len(raw) > tm.MaxOps {
+		return nil, overLimit(fmt.Errorf("the operations are above the limit of %d in one request", tm.MaxOps))
 	}
 	ops := make([]tm.Op, len(raw))
 	for i, body := range raw {

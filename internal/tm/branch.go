@@ -258,25 +258,30 @@ func (m *Manager) phaseTwo(a protocol.Action, mayBeResolved bool) error {
 			return err
 		}
 	}
-	return m.end(e, a.Again)
+	return m.end(e)
+}
+
+// endInTurn is end for callers that queueRetry does not pace: operators and stand-ins.
+func (m *Manager) endInTurn(e ending) error {
+	if r := m.resources[e.Resource]; r != nil {
+		select {
+		case r.turns <- struct{}{}:
+			defer func() { <-r.turns }()
+		case <-m.ctx.Done():
+			return m.ctx.Err()
+		}
+	}
+	return m.end(e)
 }
 
 // end makes one attempt at a phase-two call.
-func (m *Manager) end(e ending, again bool) error {
+func (m *Manager) end(e ending) error {
 	if m.host != nil {
 		return m.endElsewhere(e)
 	}
 	r := m.resources[e.Resource]
 	if r == nil {
 		return fmt.Errorf("resource %q is no longer in the configuration; put it back under that name", e.Resource)
-	}
-	if again {
-		select {
-		case r.retries <- struct{}{}:
-			defer func() { <-r.retries }()
-		case <-m.ctx.Done():
-			return m.ctx.Err()
-		}
 	}
 	ctx, cancel := context.WithTimeout(m.ctx, callTimeout)
 	defer cancel()

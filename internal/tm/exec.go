@@ -15,7 +15,8 @@ import (
 )
 
 const (
-	maxOps = 10_000
+	// MaxOps bounds the operations of one call.
+	MaxOps = 10_000
 	// maxResults bounds the results of one call, and keeps a reply within what the bus carries.
 	maxResults = 32 << 20
 )
@@ -110,8 +111,8 @@ func (m *Manager) run(ctx context.Context, t *txn, ops []Op) (results []json.Raw
 	if len(ops) == 0 {
 		return nil, -1, nil
 	}
-	if len(ops) > maxOps {
-		return nil, -1, causef(xa.Limit, "%d operations are above the limit of %d in one request", len(ops), maxOps)
+	if len(ops) > MaxOps {
+		return nil, -1, causef(xa.Limit, "%d operations are above the limit of %d in one request", len(ops), MaxOps)
 	}
 	defer context.AfterFunc(ctx, func() {
 		m.step(func() { m.node.Abort(t.Txn, *causef(xa.Unavailable, "the caller hung up during an operation")) })

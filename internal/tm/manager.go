@@ -94,9 +94,8 @@ type Manager struct {
 type resource struct {
 	Resource
 	name string
-	// retries bounds repeated phase-two calls, so that a backlog after a restart
-	// or an outage does not hold up new commits.
-	retries chan struct{}
+	// turns bounds the calls of endInTurn, so that they do not hold up new commits.
+	turns chan struct{}
 	// rescan asks for a scan before the interval is over.
 	rescan chan struct{}
 	// mayWait has the branches that may be waiting for a lock.
@@ -156,7 +155,7 @@ func open(ctx context.Context, cfg Config, host *Manager) (*Manager, error) {
 		peerWaits:   map[string]toldWaits{},
 	}
 	for name, r := range cfg.Resources {
-		m.resources[name] = &resource{Resource: r, name: name, retries: make(chan struct{}, maxRetries), rescan: make(chan struct{}, 1), listing: make(chan struct{}, 1), failure: errNotScanned}
+		m.resources[name] = &resource{Resource: r, name: name, turns: make(chan struct{}, maxRetries), rescan: make(chan struct{}, 1), listing: make(chan struct{}, 1), failure: errNotScanned}
 	}
 	m.ctx, m.stop = context.WithCancel(context.WithoutCancel(ctx))
 

@@ -13,6 +13,7 @@ import (
 // endWait is how long a caller waits for phase two before it is given the outcome alone.
 const endWait = 3 * time.Second
 
+// quickEnd is how long a caller waits for the end alone, before it watches the outcome too.
 const quickEnd = 50 * time.Millisecond
 
 // Commit runs ops and commits, and returns once every branch has committed or is

@@ -140,14 +140,14 @@ func (m *Manager) finishResolved(r *resolution) (finished bool) {
 		if r.Committed {
 			e.Verb = verbCommit
 		}
-		err := m.end(e, true)
+		err := m.endInTurn(e)
 		if ended := protocol.HeuristicEnd(err); ended != "" {
 			// A report that says "committed" would stand for the coordinator's decision.
 			err = m.report(record.Record{Kind: record.Heuristic, Txn: r.Txn, Damage: []record.Damage{{
 				Resource: b.Resource, Qualifier: b.Qualifier, Ended: ended, Detail: "before it was resolved, " + err.Error(),
 			}}})
 			if e.Verb = verbForget; err == nil {
-				err = m.end(e, true)
+				err = m.endInTurn(e)
 			}
 		} else if errors.Is(err, xa.ErrNotFound) {
 			err = nil

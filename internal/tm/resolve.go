@@ -153,7 +153,7 @@ func (m *Manager) resolve(ctx context.Context, id string, d Resolution) (found b
 	m.mu.Unlock()
 
 	for _, e := range readers {
-		_ = m.end(e, true) // if this fails, it is listed again
+		_ = m.endInTurn(e) // if this fails, it is listed again
 		m.resources[e.Resource].scanSoon()
 	}
 	if r == nil {

@@ -252,7 +252,7 @@ func (m *Manager) endElsewhere(e ending) error {
 		return fmt.Errorf("node %s is away, and no running node reaches this resource's server", m.name)
 	}
 	if e.Resource = to.resource; to.node == m.host.name {
-		return m.host.end(e, true)
+		return m.host.endInTurn(e)
 	}
 	ctx, cancel := context.WithTimeout(m.ctx, callTimeout)
 	defer cancel()
@@ -267,7 +267,7 @@ func (m *Manager) endElsewhere(e ending) error {
 }
 
 func (m *Manager) serveEnd(e ending) *reply {
-	err := m.end(e, true)
+	err := m.endInTurn(e)
 	if err == nil {
 		return &reply{}
 	}
