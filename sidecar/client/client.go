@@ -178,7 +178,10 @@ func (c *Client) call(ctx context.Context, method, path string, body []byte) (*r
 		return nil, interrupted(ctx)
 	}
 	status, data, err := c.exchange(ctx, method, path, body)
-	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" {
+	if err != nil && ctx.Err() != nil {
+		// err may be the context's cause: another call's error, with another outcome.
+		return nil, lost(interrupted(ctx).cause)
+	} else if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" {
 		return nil, unavailable("cannot reach the daemon", dial)
 	} else if err != nil {
 		return nil, lost(err)

@@ -29,7 +29,7 @@ type Conn struct {
 	tx       *Tx
 	resource string
 	db       *sql.DB
-	attachment
+	steps    attachment
 
 	// mu is held while the connection is in use.
 	mu sync.Mutex
@@ -57,7 +57,7 @@ func (tx *Tx) begin(ctx context.Context, resource string, db *sql.DB, a attachme
 	if takesScripts(db.Driver()) {
 		a.Begin = []string{strings.Join(a.Begin, "; ")}
 	}
-	c := &Conn{tx: tx, resource: resource, db: db, attachment: a}
+	c := &Conn{tx: tx, resource: resource, db: db, steps: a}
 	for n := 1; c.conn == nil; n++ {
 		var err error
 		if c.conn, err = db.Conn(ctx); err != nil {
@@ -221,9 +221,9 @@ func (c *Conn) prepare(ctx context.Context) *Error {
 	defer c.mu.Unlock()
 	err := c.closeRows()
 	if err == nil {
-		err = c.run(ctx, c.Prepare)
+		err = c.run(ctx, c.steps.Prepare)
 	}
-	defer c.release(err == nil && !c.CloseConnection && ctx.Err() == nil)
+	defer c.release(err == nil && !c.steps.CloseConnection && ctx.Err() == nil)
 	if err != nil {
 		return c.failure(ctx, err)
 	}
@@ -240,9 +240,9 @@ func (c *Conn) rollBack() {
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(c.tx.life), abortWait)
 	defer cancel()
-	clean := c.rows == nil && !c.interrupted && len(c.Rollback) > 0
+	clean := c.rows == nil && !c.interrupted && len(c.steps.Rollback) > 0
 	_ = c.closeRows()
-	c.release(clean && c.run(ctx, c.Rollback) == nil && !c.CloseConnection)
+	c.release(clean && c.run(ctx, c.steps.Rollback) == nil && !c.steps.CloseConnection)
 }
 
 // release returns the connection to its pool if it is clean, and otherwise closes it.

@@ -149,8 +149,8 @@ var errTimeout = fmt.Errorf("the transaction's timeout has passed: %w", context.
 
 // interrupted is the error for a context that has ended.
 func interrupted(ctx context.Context) *Error {
-	if cause := context.Cause(ctx); errors.Is(cause, errTimeout) {
-		e := because(codeTimeout, cause)
+	if errors.Is(context.Cause(ctx), errTimeout) {
+		e := because(codeTimeout, errTimeout)
 		e.Retryable = true
 		return e
 	}

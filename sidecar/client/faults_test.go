@@ -192,3 +192,25 @@ func TestConnectionsAreKeptForManyCallers(t *testing.T) {
 	// net/http gives up a connection now and then on a busy machine.
 	require.Less(t, g.connections.Load(), int64(callers*3/2))
 }
+
+// As with errgroup, where one call's error cancels the others.
+func TestCauseOfACancellationIsNotTheOutcome(t *testing.T) {
+	for _, cause := range []error{&net.OpError{Op: "dial", Err: io.EOF}, &client.Error{Outcome: client.Aborted}} {
+		for _, own := range []*http.Client{nil, {}} {
+			ctx, cancel := context.WithCancelCause(t.Context())
+			gaveUp := make(chan struct{})
+			g, _ := newGateway(t, map[string][]fault{"transactions": {func(_ http.ResponseWriter, forward func(http.ResponseWriter)) {
+				forward(httptest.NewRecorder())
+				cancel(cause)
+				<-gaveUp
+			}}})
+			c := newCounter()
+			_, err := newClient(t, client.Config{Addr: g.URL, HTTPClient: own}).Do(ctx, []client.Op{c.add()})
+			close(gaveUp)
+			require.ErrorIs(t, err, client.ErrOutcomeUnknown)
+			require.NotErrorIs(t, err, client.ErrAborted)
+			require.False(t, failure(t, err).Retryable)
+			c.want(t, 1)
+		}
+	}
+}

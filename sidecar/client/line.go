@@ -25,6 +25,8 @@ type lines struct {
 
 	mu   sync.Mutex
 	idle []*line // oldest first
+	// sweeping says that sweep is due, as it is whenever a line is idle.
+	sweeping bool
 }
 
 // line is a connection that is kept between requests.
@@ -57,9 +59,6 @@ func (p *lines) post(ctx context.Context, path string, body []byte) (status int,
 		return status, reply, nil
 	}
 	_ = l.Close()
-	if err != nil && ctx.Err() != nil {
-		err = context.Cause(ctx)
-	}
 	return status, reply, err
 }
 
@@ -104,9 +103,26 @@ func (p *lines) put(l *line) {
 	l.used = time.Now()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.idle = append(p.idle, l); len(p.idle) > maxIdle || l.used.Sub(p.idle[0].used) > idleWait {
+	if len(p.idle) == maxIdle {
+		_ = l.Close()
+		return
+	}
+	if p.idle = append(p.idle, l); !p.sweeping {
+		p.sweeping = true
+		time.AfterFunc(idleWait, p.sweep)
+	}
+}
+
+// sweep closes the lines that a burst has left, since they count towards the daemon's max_clients.
+func (p *lines) sweep() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for len(p.idle) > 0 && time.Since(p.idle[0].used) >= idleWait {
 		_ = p.idle[0].Close()
 		p.idle = slices.Delete(p.idle, 0, 1)
+	}
+	if p.sweeping = len(p.idle) > 0; p.sweeping {
+		time.AfterFunc(idleWait-time.Since(p.idle[0].used), p.sweep)
 	}
 }
 
