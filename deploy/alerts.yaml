@@ -67,7 +67,7 @@ groups:
           runbook: docs/runbook.md#tmdmanyaborts
 
       - alert: TmdSlowCommits
-        expr: histogram_quantile(0.99, rate(tmd_phase_duration_seconds_bucket{phase="decide"}[5m])) > 1
+        expr: histogram_quantile(0.99, rate(tmd_commit_duration_seconds_bucket[5m])) > 1
         for: 10m
         labels:
           severity: warning

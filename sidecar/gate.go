@@ -94,7 +94,8 @@ func (g *gate) turnAway(conn net.Conn) {
 		reply.ID, _, _ = strings.Cut(rest, "/")
 		reply.Outcome = string(tm.Unknown)
 	}
-	body, _ := json.Marshal(reply) // it holds only strings
+	reply.Error.Retryable = req.Method == http.MethodPost && req.URL.Path == "/v1/transactions"
+	body, _ := json.Marshal(reply) // nothing in it can fail
 	resp := http.Response{
 		StatusCode: http.StatusServiceUnavailable, ProtoMajor: 1, ProtoMinor: 1, Close: true, Request: req,
 		Header:        http.Header{"Content-Type": {"application/json"}, "X-Content-Type-Options": {"nosniff"}},

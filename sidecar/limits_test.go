@@ -25,7 +25,7 @@ func TestConnectionLimit(t *testing.T) {
 		defer func() { _ = conn.Close() }()
 		held = append(held, conn)
 	}
-	d.post("", twoStores("")).fails(503, "", "limit", "2 connections", "max_clients")
+	require.True(t, d.post("", twoStores("")).fails(503, "", "limit", "2 connections", "max_clients").Error.Retryable)
 	// This says nothing about the transaction, which an earlier call may have committed.
 	require.False(t, d.post("/x/commit", "").fails(503, "unknown", "limit").Error.Retryable)
 	require.Empty(t, d.a.value("k"))

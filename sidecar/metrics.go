@@ -50,6 +50,9 @@ func newMetrics() *metrics {
 	phases := prometheus.NewHistogramVec(prometheus.HistogramOpts{
 		Name: "tmd_phase_duration_seconds", Help: "Time that ended transactions spent in each phase.", Buckets: phaseBuckets,
 	}, []string{"phase"})
+	decide := prometheus.NewHistogram(prometheus.HistogramOpts{
+		Name: "tmd_commit_duration_seconds", Help: "Time from the end of work to the end of phase two, at the coordinator.", Buckets: phaseBuckets,
+	})
 	outcomes := func(role string) outcomeCounters {
 		return outcomeCounters{
 			committed: transactions.WithLabelValues(role, string(tm.Committed)),
@@ -67,7 +70,7 @@ func newMetrics() *metrics {
 		prepare:     phases.WithLabelValues("prepare"),
 		journal:     phases.WithLabelValues("journal"),
 		commit:      phases.WithLabelValues("commit"),
-		decide:      phases.WithLabelValues("decide"),
+		decide:      decide,
 		droppedTraces: prometheus.NewCounter(prometheus.CounterOpts{
 			Name: "tmd_traces_dropped_total", Help: "Transactions whose spans on this node did not reach the collector.",
 		}),
@@ -75,7 +78,7 @@ func newMetrics() *metrics {
 	for _, code := range abortCodes {
 		x.aborts[code] = aborts.WithLabelValues(string(code))
 	}
-	x.registry.MustRegister(transactions, aborts, phases, x.droppedTraces,
+	x.registry.MustRegister(transactions, aborts, phases, decide, x.droppedTraces,
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return x
 }

@@ -23,7 +23,7 @@ var (
 	poolLimitMetric   = describeMetric("tmd_pool_max_connections", "The most connections that a pool may have.", "resource", "pool")
 	poolWaitsMetric   = describeMetric("tmd_pool_waits_total", "Requests that found all of a pool's connections in use.", "resource", "pool")
 	bufferMetric      = describeMetric("tmd_buffer_pool_bytes", "Memory that a page store's cached pages take.", "resource")
-	bufferLimitMetric = describeMetric("tmd_buffer_pool_max_bytes", "A page store's pool_size.", "resource")
+	bufferLimitMetric = describeMetric("tmd_buffer_pool_max_bytes", "A page store's buffer_pool_size.", "resource")
 	hitsMetric        = describeMetric("tmd_buffer_pool_hits_total", "Pages that a page store found in its cache.", "resource")
 	missesMetric      = describeMetric("tmd_buffer_pool_misses_total", "Pages that a page store had to read from its file.", "resource")
 )

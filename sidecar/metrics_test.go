@@ -65,7 +65,7 @@ func TestMetricsCountOutcomes(t *testing.T) {
 	d.post("", twoStores("")).is(200, "committed")
 	d.awaitSeries(series{
 		`tmd_phase_duration_seconds_count{phase="work"}`: 1, `tmd_phase_duration_seconds_count{phase="journal"}`: 1,
-		`tmd_phase_duration_seconds_count{phase="commit"}`: 1, `tmd_phase_duration_seconds_count{phase="decide"}`: 1,
+		`tmd_phase_duration_seconds_count{phase="commit"}`: 1, `tmd_commit_duration_seconds_count`: 1,
 	})
 	before := d.scrape()
 	d.post("", twoStores("")).is(200, "committed")
@@ -82,7 +82,7 @@ func TestMetricsCountOutcomes(t *testing.T) {
 		`tmd_transactions_total{outcome="aborted",role="coordinator"}`:   3,
 		`tmd_transactions_total{outcome="unknown",role="coordinator"}`:   1,
 		`tmd_transactions_total{outcome="committed",role="subordinate"}`: 0,
-		`tmd_phase_duration_seconds_count{phase="decide"}`:               2,
+		`tmd_commit_duration_seconds_count`:                              2,
 
 		`tmd_aborts_total{code="vote_no"}`: 1, `tmd_aborts_total{code="aborted"}`: 1, `tmd_aborts_total{code="other"}`: 1,
 		`tmd_aborts_total{code="deadlock"}`: 0, "tmd_transactions_open": 1, "tmd_in_doubt": 0, `tmd_resource_up{resource="a"}`: 1,
@@ -148,7 +148,7 @@ func TestPhaseDurations(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
 		ended observe.Ended
-		want  string // work, prepare, journal, commit, decide
+		want  string // work, prepare, journal, commit; and the whole commit
 	}{
 		"two phases":  {endedAfter(roleCoordinator, "committed", twoPhases), "1 2 4 8 14"},
 		"one phase":   {endedAfter(roleCoordinator, "committed", "active committing done"), "1 0 0 2 2"},
@@ -160,9 +160,10 @@ func TestPhaseDurations(t *testing.T) {
 		x.count(c.ended)
 		all := x.series(t)
 		var got []string
-		for phase := range strings.FieldsSeq("work prepare journal commit decide") {
+		for phase := range strings.FieldsSeq("work prepare journal commit") {
 			got = append(got, fmt.Sprint(all[`tmd_phase_duration_seconds_sum{phase="`+phase+`"}`]))
 		}
+		got = append(got, fmt.Sprint(all["tmd_commit_duration_seconds_sum"]))
 		require.Equal(t, c.want, strings.Join(got, " "), name)
 	}
 }

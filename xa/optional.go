@@ -2,9 +2,9 @@ package xa
 
 import "context"
 
-// Identifier is a Resource whose server other nodes may reach too. They can
+// ServerIdentifier is a Resource whose server other nodes may reach too. They can
 // then finish the branches of a node that is lost.
-type Identifier interface {
+type ServerIdentifier interface {
 	// Server returns what Receipt.Server is for a branch that is prepared now.
 	Server(ctx context.Context) (string, error)
 }

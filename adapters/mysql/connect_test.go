@@ -15,7 +15,7 @@ import (
 
 func (d *database) server() string {
 	d.Helper()
-	server, err := d.resource.(xa.Identifier).Server(d.Context())
+	server, err := d.resource.(xa.ServerIdentifier).Server(d.Context())
 	require.NoError(d, err)
 	return server
 }

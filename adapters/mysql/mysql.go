@@ -82,7 +82,7 @@ func use(ctx context.Context, p *pool.Pool[*conn], f func(*conn) error) error {
 	return classify(session.Use(ctx, p, f))
 }
 
-// Server implements xa.Identifier.
+// Server implements xa.ServerIdentifier.
 func (r *resource) Server(ctx context.Context) (server string, err error) {
 	err = use(ctx, r.Control, func(c *conn) error {
 		server = c.identities[0]

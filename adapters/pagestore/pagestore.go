@@ -34,7 +34,7 @@ import (
 )
 
 const (
-	poolSetting       = "pool_size"
+	poolSetting       = "buffer_pool_size"
 	checkpointSetting = "checkpoint_size"
 
 	minCheckpointSize = 64 << 10
@@ -89,6 +89,9 @@ func open(fsys vfs.FS, cfg xa.Config) (*resource, error) {
 func engineOptions(cfg xa.Config) (opts store.Options, err error) {
 	if cfg.URL != "" {
 		return opts, errors.New("a page store takes no url: its files are in the node's data directory")
+	}
+	if cfg.MaxConnections != 0 {
+		return opts, errors.New("a page store takes no max_connections: it runs inside the daemon")
 	}
 	if cfg.Dir == "" {
 		return opts, errors.New("a page store needs a directory for its files")

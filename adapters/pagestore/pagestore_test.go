@@ -21,7 +21,7 @@ import (
 
 var (
 	levels     = []xa.Isolation{xa.ReadUncommitted, xa.ReadCommitted, xa.RepeatableRead, xa.Serializable}
-	testConfig = xa.Config{Dir: "/store", Settings: map[string]string{"pool_size": "1MiB", "checkpoint_size": "4MiB"}}
+	testConfig = xa.Config{Dir: "/store", Settings: map[string]string{"buffer_pool_size": "1MiB", "checkpoint_size": "4MiB"}}
 	lastXID    atomic.Int64
 )
 
@@ -229,7 +229,7 @@ func TestOpenOnDisk(t *testing.T) {
 }
 
 func TestSettings(t *testing.T) {
-	opts, err := engineOptions(xa.Config{Dir: "d", Settings: map[string]string{"pool_size": "1.5 gib", "checkpoint_size": "10MB"}})
+	opts, err := engineOptions(xa.Config{Dir: "d", Settings: map[string]string{"buffer_pool_size": "1.5 gib", "checkpoint_size": "10MB"}})
 	if err != nil || opts.PoolSize != 3<<29 || opts.CheckpointSize != 10e6 {
 		t.Errorf("got %+v, %v", opts, err)
 	}
@@ -238,14 +238,15 @@ func TestSettings(t *testing.T) {
 		return xa.Config{Dir: dir, Settings: map[string]string{name: value}}
 	}
 	for want, cfg := range map[string]xa.Config{
-		"takes no url":                  {Dir: dir, URL: "file://user:secret@/x"},
-		"needs a directory":             {},
-		`pool_size is "64", and must`:   setting("pool_size", "64"),
-		`pool_size is "", and must`:     setting("pool_size", ""),
-		`pool_size is "-1MiB"`:          setting("pool_size", "-1MiB"),
-		"from 256 KiB to 1.0 TiB":       setting("pool_size", "9EiB"),
-		`checkpoint_size is "0"`:        setting("checkpoint_size", "0"),
-		`must be a size such as "64MiB`: setting("checkpoint_size", "plenty"),
+		"takes no url":                       {Dir: dir, URL: "file://user:secret@/x"},
+		"takes no max_connections":           {Dir: dir, MaxConnections: 1},
+		"needs a directory":                  {},
+		`buffer_pool_size is "64", and must`: setting("buffer_pool_size", "64"),
+		`buffer_pool_size is "", and must`:   setting("buffer_pool_size", ""),
+		`buffer_pool_size is "-1MiB"`:        setting("buffer_pool_size", "-1MiB"),
+		"from 256 KiB to 1.0 TiB":            setting("buffer_pool_size", "9EiB"),
+		`checkpoint_size is "0"`:             setting("checkpoint_size", "0"),
+		`must be a size such as "64MiB`:      setting("checkpoint_size", "plenty"),
 	} {
 		_, err := Adapter().Open(t.Context(), cfg)
 		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {

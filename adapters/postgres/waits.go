@@ -61,7 +61,7 @@ func party(name, pid string) string {
 	return "process " + pid
 }
 
-// Server implements xa.Identifier.
+// Server implements xa.ServerIdentifier.
 func (r *resource) Server(ctx context.Context) (server string, err error) {
 	err = use(ctx, r.Control, func(c *conn) error {
 		server = c.server

@@ -123,7 +123,7 @@ func TestOutsiderMakesAWriteImpossible(t *testing.T) {
 
 func (d *database) server() string {
 	d.Helper()
-	identity, err := d.resource.(xa.Identifier).Server(d.Context())
+	identity, err := d.resource.(xa.ServerIdentifier).Server(d.Context())
 	require.NoError(d, err)
 	return identity
 }

@@ -57,7 +57,7 @@ type resource struct {
 	waiters       waiters
 }
 
-var _ xa.Identifier = (*resource)(nil)
+var _ xa.ServerIdentifier = (*resource)(nil)
 
 func (r *resource) Close() error { return cmp.Or(r.work.Close(), r.phaseTwo.Close()) }
 

@@ -37,7 +37,6 @@ func execute(adapters ...xa.Adapter) int {
 	root.PersistentFlags().StringVar(&c.addr, "addr", "", "the daemon's host:port or unix:///path (default "+api.DefaultAddr+"); also TMD_ADDR")
 	root.PersistentFlags().StringVar(&c.token, "token", "", "bearer token; also TMD_TOKEN")
 	root.PersistentFlags().BoolVar(&c.json, "json", false, "print JSON")
-	c.tls.addFlags(root.PersistentFlags())
 	parsed := false
 	root.PersistentPreRun = func(*cobra.Command, []string) { parsed = true }
 	root.AddCommand(
@@ -46,6 +45,9 @@ func execute(adapters ...xa.Adapter) int {
 		c.storeCommand(),
 		c.benchCommand(),
 		c.journalCommand(),
+		&cobra.Command{Use: "version", Short: "Print the version", Args: cobra.NoArgs, RunE: c.version},
+	)
+	root.AddCommand(c.asClients(
 		c.resolveCommand(),
 		c.listCommand("list", "List open and unfinished transactions", "/v1/transactions"),
 		c.listCommand("indoubt", "List what is prepared, still being finished, heuristic or a stranger", "/v1/indoubt"),
@@ -55,8 +57,7 @@ func execute(adapters ...xa.Adapter) int {
 		&cobra.Command{Use: "forget ID", Short: "Clear a heuristic report, or a resolution that will never be confirmed", Args: oneID, RunE: c.forget},
 		&cobra.Command{Use: "nodes", Short: "List the nodes, and how they are", Args: cobra.NoArgs, RunE: c.nodes},
 		&cobra.Command{Use: "locks", Short: "Show who waits for whom on all nodes, why, and what is safe to do", Args: cobra.NoArgs, RunE: c.locks},
-		&cobra.Command{Use: "version", Short: "Print the version", Args: cobra.NoArgs, RunE: c.version},
-	)
+	)...)
 	addCompletion(root)
 	cmd, err := root.ExecuteC()
 	if err == nil {

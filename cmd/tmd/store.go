@@ -63,7 +63,7 @@ func (c *cli) storeCommand() *cobra.Command {
 		cmd.AddCommand(sub)
 		return sub
 	}
-	add("backup FILE", "Copy a running node's page store to a new file", oneFile, s.backup)
+	c.asClients(add("backup FILE", "Copy a running node's page store to a new file", oneFile, s.backup))
 	for _, offline := range []*cobra.Command{
 		add("restore FILE", "Make a stopped node's page store from a backup", oneFile, s.restore),
 		add("check [FILE]", "Check a stopped node's page store, or a backup", cobra.MaximumNArgs(1), s.check),

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"os"
 
-	"github.com/spf13/pflag"
+	"github.com/spf13/cobra"
 
 	"github.com/tmd-project/tmd/internal/pemfile"
 )
@@ -15,10 +15,16 @@ import (
 // daemon's own, so that both can be set in one environment.
 type clientTLS struct{ ca, cert, key string }
 
-func (t *clientTLS) addFlags(flags *pflag.FlagSet) {
-	flags.StringVar(&t.ca, "ca-cert", "", "PEM file of the authority of the daemon's certificate; also TMD_CA_CERT")
-	flags.StringVar(&t.cert, "client-cert", "", "PEM file with a certificate to show the daemon; also TMD_CLIENT_CERT")
-	flags.StringVar(&t.key, "client-key", "", "PEM file with that certificate's key; also TMD_CLIENT_KEY")
+// asClients adds the flags for TLS to commands that call a daemon. On others
+// they would do nothing, and on serve would look as if they secured it.
+func (c *cli) asClients(commands ...*cobra.Command) []*cobra.Command {
+	for _, cmd := range commands {
+		flags := cmd.Flags()
+		flags.StringVar(&c.tls.ca, "ca-cert", "", "PEM file of the authority of the daemon's certificate; also TMD_CA_CERT")
+		flags.StringVar(&c.tls.cert, "client-cert", "", "PEM file with a certificate to show the daemon; also TMD_CLIENT_CERT")
+		flags.StringVar(&c.tls.key, "client-key", "", "PEM file with that certificate's key; also TMD_CLIENT_KEY")
+	}
+	return commands
 }
 
 // load returns nil if no file is named.

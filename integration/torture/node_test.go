@@ -43,7 +43,7 @@ log_level = "debug"
 [resources.pages-%[1]s]
 type = "pagestore"
 remote = true
-pool_size = "256KiB"
+buffer_pool_size = "256KiB"
 checkpoint_size = "64KiB"
 `
 

@@ -28,6 +28,7 @@ func Persistent() []nats.Option {
 		nats.ReconnectBufSize(-1),
 		nats.Timeout(Wait),
 		nats.SetCustomDialer(dialer{}),
+		nats.SkipHostLookup(), // the dialer shares its time among a name's addresses
 		nats.FlusherTimeout(Wait),
 		nats.ReconnectOnFlusherError(),
 		nats.PingInterval(5 * time.Second),

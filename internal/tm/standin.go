@@ -209,7 +209,7 @@ func (m *Manager) holdings(ctx context.Context, address string) (all []holding) 
 	var mu sync.Mutex
 	var asking sync.WaitGroup
 	for _, r := range m.resources {
-		identifier, shared := r.Resource.Resource.(xa.Identifier)
+		identifier, shared := r.Resource.Resource.(xa.ServerIdentifier)
 		if !shared {
 			continue
 		}

@@ -13,11 +13,11 @@ let previous = null;
 // read takes the two metrics out of Prometheus text, summed over other labels.
 function read(text) {
   const reading = { at: Date.now(), committed: 0, aborted: 0, buckets: new Map() };
-  for (const [, name, labels, value] of text.matchAll(/^(tmd_transactions_total|tmd_phase_duration_seconds_bucket)\{(.*)\} (\S+)/gm)) {
-    const { outcome, phase, le } = Object.fromEntries([...labels.matchAll(/(\w+)="([^"]*)"/g)].map((m) => m.slice(1)));
+  for (const [, name, labels, value] of text.matchAll(/^(tmd_transactions_total|tmd_commit_duration_seconds_bucket)\{(.*)\} (\S+)/gm)) {
+    const { outcome, le } = Object.fromEntries([...labels.matchAll(/(\w+)="([^"]*)"/g)].map((m) => m.slice(1)));
     if (name === "tmd_transactions_total") {
       if (outcome === "committed" || outcome === "aborted") reading[outcome] += Number(value);
-    } else if (phase === "decide") {
+    } else {
       const bound = le === "+Inf" ? Infinity : le * 1000;
       reading.buckets.set(bound, (reading.buckets.get(bound) ?? 0) + Number(value));
     }
