@@ -118,13 +118,15 @@ func (l *Log) write(batch []byte) error {
 	return nil
 }
 
-// syncAndGather is sync. If several forces came in the meantime, it waits as long
-// again for more, since each sync costs the whole machine. A lone caller never waits.
+// syncAndGather is sync. While syncs serve several forces each, it then waits twice
+// as long as the sync took, for more, since each sync costs the whole machine.
+// A caller that stays alone soon stops waiting.
 func (l *Log) syncAndGather() error {
-	began, before := time.Now(), l.forces.Load()
+	began, served := time.Now(), l.forces.Swap(0)
 	err := l.sync()
-	if err == nil && l.opts.Gather && l.forces.Load() >= before+2 {
-		time.Sleep(min(time.Since(began), maxGather))
+	l.crowding += (float64(min(served, 4)) - l.crowding) / 16
+	if err == nil && l.opts.Gather && l.crowding > 2 {
+		time.Sleep(min(2*time.Since(began), maxGather))
 	}
 	return err
 }

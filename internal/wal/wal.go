@@ -91,10 +91,11 @@ type Log struct {
 	failed  chan struct{}
 	stopped chan struct{} // closed when the flusher has returned
 	close   func() error
-	forces  atomic.Uint64 // counts the calls that have needed a sync
+	forces  atomic.Uint64 // counts the calls that need the next sync
 
 	controlMu sync.Mutex
-	filled    int64 // the size of the last segment; the flusher's own
+	filled    int64   // the size of the last segment; the flusher's own
+	crowding  float64 // a moving average of the forces that a sync serves; also the flusher's
 
 	mu       sync.Mutex
 	progress sync.Cond  // written, durable or err has changed

@@ -155,6 +155,39 @@ func TestConcurrentForcesShareASync(t *testing.T) {
 	})
 }
 
+func TestOnlyACrowdWaitsToShareSyncs(t *testing.T) {
+	const syncTakes = time.Millisecond
+	synctest.Test(t, func(t *testing.T) {
+		fsys := crashfs.New()
+		l := mustOpen(t, fsys, Options{Kind: small.Kind, Create: true, Gather: true})
+		fsys.Inject(func(op crashfs.Op) error {
+			if op.Kind == "sync" {
+				time.Sleep(syncTakes)
+			}
+			return nil
+		})
+		alone := func(forces int) time.Duration {
+			began := time.Now()
+			for range forces {
+				force(t, l, "r")
+			}
+			return time.Since(began)
+		}
+		require.Equal(t, 100*syncTakes, alone(100))
+
+		const forces, perSync = 3000, 3
+		before := l.Stats().Syncs
+		for range forces {
+			l.Notify(add(t, l, "r"), func(error) {})
+			time.Sleep(syncTakes / perSync)
+		}
+		require.InEpsilon(t, forces/perSync/3, l.Stats().Syncs-before, 0.1)
+
+		alone(20)
+		require.Equal(t, 100*syncTakes, alone(100))
+	})
+}
+
 func TestWritersReadersAndTruncationTogether(t *testing.T) {
 	l := mustOpen(t, crashfs.New(), small)
 	var wg sync.WaitGroup
