@@ -125,7 +125,7 @@ func (l *Log) syncAndGather() error {
 	began, served := time.Now(), l.forces.Swap(0)
 	err := l.sync()
 	l.crowding += (float64(min(served, 4)) - l.crowding) / 16
-	if err == nil && l.opts.Gather && l.crowding > 2 {
+	if err == nil && l.opts.Gather && l.crowding > 1.5 {
 		time.Sleep(min(2*time.Since(began), maxGather))
 	}
 	return err

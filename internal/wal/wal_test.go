@@ -183,7 +183,7 @@ func TestOnlyACrowdWaitsToShareSyncs(t *testing.T) {
 		}
 		require.InEpsilon(t, forces/perSync/3, l.Stats().Syncs-before, 0.1)
 
-		alone(20)
+		alone(40)
 		require.Equal(t, 100*syncTakes, alone(100))
 	})
 }
