@@ -95,11 +95,7 @@ func (j *Journal) Force(r record.Record, done func(error)) {
 }
 
 func (j *Journal) append(r record.Record) (wal.LSN, error) {
-	if r.Time.IsZero() {
-		r.Time = time.Now()
-	}
-	r.Time = time.UnixMicro(r.Time.UnixMicro()) // as a restart would read it
-
+	r.Stamp(time.Now())
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	// Even a failed journal keeps count: a commit that ends now must still be

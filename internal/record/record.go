@@ -101,3 +101,11 @@ type Damage struct {
 	Ended  string `json:"ended"`
 	Detail string `json:"detail,omitempty"`
 }
+
+// Stamp sets Time to now if it is unset, and rounds it as a restart would read it.
+func (r *Record) Stamp(now time.Time) {
+	if r.Time.IsZero() {
+		r.Time = now
+	}
+	r.Time = time.UnixMicro(r.Time.UnixMicro())
+}

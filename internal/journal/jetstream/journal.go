@@ -95,11 +95,7 @@ func (j *Journal) Append(r record.Record) { j.add(r, nil) }
 func (j *Journal) Force(r record.Record, done func(error)) { j.add(r, done) }
 
 func (j *Journal) add(r record.Record, done func(error)) {
-	if r.Time.IsZero() {
-		r.Time = time.Now()
-	}
-	r.Time = time.UnixMicro(r.Time.UnixMicro()) // as a restart would read it
-
+	r.Stamp(time.Now())
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	// Even a failed journal keeps count: a commit that ends now must still be
