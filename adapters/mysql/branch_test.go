@@ -10,6 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/tmd-project/tmd/adapters/internal/sqltest"
 	"github.com/tmd-project/tmd/internal/testenv"
 	"github.com/tmd-project/tmd/xa"
 )
@@ -54,17 +55,17 @@ func TestValuesPassBothWays(t *testing.T) {
 	for i, c := range cases {
 		columns = append(columns, fmt.Sprintf("c%d %s", i, c.column))
 	}
-	d.exec("create table v (bytes blob, " + strings.Join(columns, ", ") + ")")
-	b := d.begin(xa.Options{}, "insert into v () values ()")
+	d.Do("create table v (bytes blob, " + strings.Join(columns, ", ") + ")")
+	b := d.Begin(xa.Options{}, "insert into v () values ()")
 	for i, c := range cases {
 		if c.want == "" {
 			c.want = c.arg
 		}
-		b.run(op(fmt.Sprintf("update v set c%d = ?", i), args(c.arg)))
-		require.Equal(t, "[["+c.want+"]]", rows(b.run(op(fmt.Sprintf("select c%d from v", i)))), c.column)
+		b.Result(op(fmt.Sprintf("update v set c%d = ?", i), args(c.arg)))
+		require.Equal(t, "[["+c.want+"]]", rows(b.Result(op(fmt.Sprintf("select c%d from v", i)))), c.column)
 	}
-	b.run(op("update v set bytes = ?", args(`"AP/+"`), base64))
-	require.Equal(t, `[["AP/+","00FFFE"]]`, rows(b.run(op("select bytes, hex(bytes) from v", base64))))
+	b.Result(op("update v set bytes = ?", args(`"AP/+"`), base64))
+	require.Equal(t, `[["AP/+","00FFFE"]]`, rows(b.Result(op("select bytes, hex(bytes) from v", base64))))
 	_, err := b.Exec(t.Context(), op("select bytes from v"))
 	failure(t, err, xa.Invalid, "base64")
 }
@@ -81,17 +82,17 @@ func TestArithmeticIsExact(t *testing.T) {
 		{"select '?\\'?' `?`, \"?\" /* ? */, 1--? # ?\n -- ?", `0.1`, `"?'?","?","1.1"`},
 		{"select '1.5' = ?", `"1.50"`, `0`},
 	} {
-		result, err := d.try(op(c[0], args(c[1])))
+		result, err := d.Try(op(c[0], args(c[1])))
 		require.NoError(t, err, c[0])
 		require.Equal(t, "[["+c[2]+"]]", rows(result), c[0])
 	}
 	for list, want := range map[string]string{"": "has 1 parameters", "1,2": "has 1 parameters", "1e999": "DOUBLE", "0." + strings.Repeat("1", 39): "DECIMAL"} {
-		_, err := d.try(op("select ?", args(list)))
+		_, err := d.Try(op("select ?", args(list)))
 		failure(t, err, xa.Invalid, want)
 	}
 
-	d.reach(d.url + "?sql_mode=%27NO_BACKSLASH_ESCAPES%27")
-	result, err := d.try(op(`select '\', ?`, args("0.1")))
+	d.Reach(d.URL + "?sql_mode=%27NO_BACKSLASH_ESCAPES%27")
+	result, err := d.Try(op(`select '\', ?`, args("0.1")))
 	require.NoError(t, err)
 	require.Equal(t, `[["\\","0.1"]]`, rows(result))
 }
@@ -99,9 +100,9 @@ func TestArithmeticIsExact(t *testing.T) {
 func TestRowCounts(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
-	d.exec("create procedure two() begin select k from kv order by k; select 1; end")
-	d.exec("create procedure fails() begin select 1; signal sqlstate '45000' set message_text = 'late'; end")
-	b := d.begin(xa.Options{})
+	d.Do("create procedure two() begin select k from kv order by k; select 1; end")
+	d.Do("create procedure fails() begin select 1; signal sqlstate '45000' set message_text = 'late'; end")
+	b := d.Begin(xa.Options{})
 	for _, step := range [][2]string{
 		{"insert into kv values ('a', 'v'), ('b', 'v')", `{"rows_affected":2}`},
 		{"savepoint s", `{"rows_affected":0}`},
@@ -111,25 +112,25 @@ func TestRowCounts(t *testing.T) {
 		{"(select k from kv where false)", `{"rows_affected":0,"columns":["k"],"rows":[]}`},
 		{"call two()", `{"rows_affected":2,"columns":["k"],"rows":[["a"],["b"]]}`},
 	} {
-		require.Equal(t, step[1], b.run(op(step[0])), step[0])
+		require.Equal(t, step[1], b.Result(op(step[0])), step[0])
 	}
-	b.commit()
-	require.Equal(t, 2, d.count("kv"))
+	b.Finish()
+	require.Equal(t, 2, d.Count("kv"))
 
-	_, err := d.try(op("update kv set v = 'w'", `"expect_rows":1`))
+	_, err := d.Try(op("update kv set v = 'w'", `"expect_rows":1`))
 	failure(t, err, xa.ExpectationFailed, "affected 2 rows")
-	_, err = d.try(op("call fails()"))
+	_, err = d.Try(op("call fails()"))
 	failure(t, err, xa.OpFailed, "late")
-	_, err = d.try(op("insert into kv values ('a', '')"))
+	_, err = d.Try(op("insert into kv values ('a', '')"))
 	require.Equal(t, "23000", failure(t, err, xa.OpFailed, "Duplicate").SQLState)
-	_, err = d.try(op("select repeat('x', 1000000) from seq_1_to_20"))
+	_, err = d.Try(op("select repeat('x', 1000000) from seq_1_to_20"))
 	failure(t, err, xa.Limit, "16 MiB")
 }
 
 func TestSQLCannotEndTheBranch(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
-	d.exec("create procedure commits() commit")
+	d.Do("create procedure commits() commit")
 	for sql, want := range map[string]string{
 		"commit":                                "tmd begins and ends",
 		" /* a */ # b\n -- c\n RollBack":        "tmd begins and ends",
@@ -147,42 +148,42 @@ func TestSQLCannotEndTheBranch(t *testing.T) {
 		"select 1; xa end XID":                  "syntax",
 		"call commits()":                        "XAER_RMFAIL",
 	} {
-		b := d.begin(xa.Options{}, insert)
-		_, err := b.Exec(t.Context(), op(strings.ReplaceAll(sql, "XID", literal(b.xid))))
+		b := d.Begin(xa.Options{}, insert)
+		_, err := b.Exec(t.Context(), op(strings.ReplaceAll(sql, "XID", literal(b.XID))))
 		require.ErrorContains(t, err, want, sql)
 		require.NoError(t, b.Rollback(t.Context()))
 	}
-	require.Zero(t, d.count("kv"))
+	require.Zero(t, d.Count("kv"))
 }
 
 func TestNothingLeaksToTheNextBranch(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
-	d.exec("create table serial (n serial)")
+	d.Do("create table serial (n serial)")
 	const state = "select @a, @@div_precision_increment, is_used_lock(database()), last_insert_id(), @@pseudo_slave_mode"
-	before, err := d.try(op(state))
+	before, err := d.Try(op(state))
 	require.NoError(t, err)
 	for _, sql := range []string{"select @a := 1", "set div_precision_increment = 9", "select get_lock(database(), 0)", "insert into serial values ()"} {
-		d.begin(xa.Options{}, insert, sql).commit()
+		d.Begin(xa.Options{}, insert, sql).Finish()
 		require.Eventually(t, func() bool {
-			after, err := d.try(op(state))
+			after, err := d.Try(op(state))
 			return err == nil && after == before
 		}, time.Minute, 10*time.Millisecond, sql)
 	}
 
 	// The isolation level does not outlast a prepare, though the session does.
-	b := d.begin(xa.Options{Isolation: xa.ReadUncommitted}, insert)
-	session := b.run(op("select connection_id()"))
-	b.commit()
-	d.attach(xa.Options{}, "insert into kv values ('dirty', '')")
-	b = d.begin(xa.Options{})
-	require.Equal(t, session, b.run(op("select connection_id()")))
-	b.run(op("select * from kv where k = 'dirty'", `"expect_rows":0`))
+	b := d.Begin(xa.Options{Isolation: xa.ReadUncommitted}, insert)
+	session := b.Result(op("select connection_id()"))
+	b.Finish()
+	attach(d, xa.Options{}, "insert into kv values ('dirty', '')")
+	b = d.Begin(xa.Options{})
+	require.Equal(t, session, b.Result(op("select connection_id()")))
+	b.Result(op("select * from kv where k = 'dirty'", `"expect_rows":0`))
 
 	for i := range 100 {
-		b.run(op(fmt.Sprint("select ", i)))
+		b.Result(op(fmt.Sprint("select ", i)))
 	}
-	require.Equal(t, "[[1]]", rows(b.run(op(`select sum(if(variable_name = 'COM_STMT_PREPARE', 1, -1) * variable_value) <= 64
+	require.Equal(t, "[[1]]", rows(b.Result(op(`select sum(if(variable_name = 'COM_STMT_PREPARE', 1, -1) * variable_value) <= 64
 		from information_schema.session_status where variable_name in ('COM_STMT_PREPARE', 'COM_STMT_CLOSE')`))))
 }
 
@@ -190,41 +191,41 @@ func TestTablesThatCannotRollBack(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
 	for _, engine := range []string{"MyISAM", "MEMORY", "Aria"} {
-		d.exec(fmt.Sprintf("create table %s (n int) engine = %[1]s", engine))
-		_, err := d.try(op("insert into " + engine + " values (1)"))
+		d.Do(fmt.Sprintf("create table %s (n int) engine = %[1]s", engine))
+		_, err := d.Try(op("insert into " + engine + " values (1)"))
 		failure(t, err, xa.OpFailed, "cannot roll back")
-		d.begin(xa.Options{}, insert).commit() // the session's warning is not held against the next branch
+		d.Begin(xa.Options{}, insert).Finish() // the session's warning is not held against the next branch
 	}
-	d.begin(xa.Options{}, "select * from MyISAM", insert).commit()
+	d.Begin(xa.Options{}, "select * from MyISAM", insert).Finish()
 
-	d.exec("create function hidden() returns int begin insert into MyISAM values (1); return 1; end")
-	failure(t, d.begin(xa.Options{}, insert, "select hidden()").Commit(t.Context()), xa.OpFailed, "cannot roll back")
-	b := d.begin(xa.Options{}, "select hidden()")
+	d.Do("create function hidden() returns int begin insert into MyISAM values (1); return 1; end")
+	failure(t, d.Begin(xa.Options{}, insert, "select hidden()").Commit(t.Context()), xa.OpFailed, "cannot roll back")
+	b := d.Begin(xa.Options{}, "select hidden()")
 	_, _, err := b.Prepare(t.Context())
 	failure(t, err, xa.OpFailed, "cannot roll back")
 	require.NoError(t, b.Rollback(t.Context()))
 
-	d.exec("create trigger log after insert on kv for each row insert into MyISAM values (1)")
-	_, err = d.try(op(insert))
+	d.Do("create trigger log after insert on kv for each row insert into MyISAM values (1)")
+	_, err = d.Try(op(insert))
 	failure(t, err, xa.OpFailed, "cannot roll back")
-	require.Equal(t, 4, d.count("kv"))
+	require.Equal(t, 4, d.Count("kv"))
 }
 
 func TestTheVoteFollowsWhatChanged(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
-	d.exec("create function hidden() returns int begin " + insert + "; return 1; end; create sequence numbers")
-	d.begin(xa.Options{}, "select hidden()").commit()
-	d.begin(xa.Options{}, "insert into kv values (nextval(numbers), 'v')").commit()
-	require.Equal(t, 2, d.count("kv"))
+	d.Do("create function hidden() returns int begin " + insert + "; return 1; end; create sequence numbers")
+	d.Begin(xa.Options{}, "select hidden()").Finish()
+	d.Begin(xa.Options{}, "insert into kv values (nextval(numbers), 'v')").Finish()
+	require.Equal(t, 2, d.Count("kv"))
 
-	b := d.begin(xa.Options{}, "update kv set v = 'w' where v = 'none'", "select v, count(*) from kv group by v")
-	b.vote(xa.VoteReadOnly)
-	require.Zero(t, d.count("kv for update skip locked"), "it holds its locks until it is released")
+	b := d.Begin(xa.Options{}, "update kv set v = 'w' where v = 'none'", "select v, count(*) from kv group by v")
+	b.Vote(xa.VoteReadOnly)
+	require.Zero(t, d.Count("kv for update skip locked"), "it holds its locks until it is released")
 	require.NoError(t, b.Commit(t.Context()))
-	require.Equal(t, 2, d.count("kv for update skip locked"))
+	require.Equal(t, 2, d.Count("kv for update skip locked"))
 
-	b = d.begin(xa.Options{ReadOnly: true}, "set session transaction read write")
+	b = d.Begin(xa.Options{ReadOnly: true}, "set session transaction read write")
 	_, err := b.Exec(t.Context(), op(insert))
 	failure(t, err, xa.OpFailed, "READ ONLY")
 }
@@ -232,29 +233,29 @@ func TestTheVoteFollowsWhatChanged(t *testing.T) {
 func TestAnUpdateThatChangesNothingKeepsItsLocks(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
-	d.exec("insert into kv values ('0', 'v'), ('1', 'v'), ('2', 'v')")
+	d.Do("insert into kv values ('0', 'v'), ('1', 'v'), ('2', 'v')")
 	var prepared []branch
 	for i := range 3 {
-		b := d.begin(xa.Options{Isolation: xa.Serializable}, fmt.Sprintf("update kv set v = 'v' where k = '%d'", i))
-		b.vote(xa.VoteYes)
+		b := d.Begin(xa.Options{Isolation: xa.Serializable}, fmt.Sprintf("update kv set v = 'v' where k = '%d'", i))
+		b.Vote(xa.VoteYes)
 		prepared = append(prepared, b)
 	}
-	require.Zero(t, d.count("kv for update skip locked"))
+	require.Zero(t, d.Count("kv for update skip locked"))
 	for _, b := range prepared {
-		require.NoError(t, d.resource.Commit(t.Context(), b.xid, xa.Receipt{}))
+		require.NoError(t, d.Resource.Commit(t.Context(), b.XID, xa.Receipt{}))
 	}
-	require.Equal(t, 1, d.count("tmd_identity"))
+	require.Equal(t, 1, d.Count("tmd_identity"))
 }
 
 func TestADeadlockIsRetryable(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
-	d.exec("insert into kv values ('0', ''), ('1', '')")
+	d.Do("insert into kv values ('0', ''), ('1', '')")
 	lock := func(i int) string { return fmt.Sprintf("update kv set v = 'v' where k = '%d'", i) }
 	var branches [2]branch
 	for i := range branches {
-		d.reach(d.url)
-		branches[i] = d.begin(xa.Options{}, lock(i))
+		d.Reach(d.URL)
+		branches[i] = d.Begin(xa.Options{}, lock(i))
 	}
 	results := make(chan error)
 	for i, b := range branches {
@@ -268,12 +269,12 @@ func TestADeadlockIsRetryable(t *testing.T) {
 	for _, b := range branches {
 		require.NoError(t, b.Rollback(t.Context()))
 	}
-	require.Equal(t, 2, d.count("kv where v = '' for update nowait"))
+	require.Equal(t, 2, d.Count("kv where v = '' for update nowait"))
 }
 
 // interrupt checks that a running statement ends on the server too.
-func (d *database) interrupt() {
-	b := d.begin(xa.Options{})
+func interrupt(d *database) {
+	b := d.Begin(xa.Options{})
 	ctx, cancel := context.WithCancel(d.Context())
 	defer cancel()
 	done := make(chan error)
@@ -283,47 +284,47 @@ func (d *database) interrupt() {
 		done <- err
 	}()
 	const running = "information_schema.processlist where db = database() and info like 'select benchmark%'"
-	require.Eventually(d, func() bool { return d.count(running) == 1 }, time.Minute, 10*time.Millisecond)
+	require.Eventually(d, func() bool { return d.Count(running) == 1 }, time.Minute, 10*time.Millisecond)
 	cancel()
 	require.Error(d, <-done)
 	require.NoError(d, b.Rollback(d.Context()))
-	require.Eventually(d, func() bool { return d.count(running) == 0 }, time.Minute, 10*time.Millisecond)
+	require.Eventually(d, func() bool { return d.Count(running) == 0 }, time.Minute, 10*time.Millisecond)
 }
 
 func TestABrokenLink(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
-	link := testenv.Proxy(t, d.url)
+	link := testenv.Proxy(t, d.URL)
 	link.Cut()
-	d.reach(link.URL)
-	_, _, err := d.resource.(xa.Attacher).Attach(t.Context(), newXID(), xa.Options{})
+	d.Reach(link.URL)
+	_, _, err := d.Resource.(xa.Attacher).Attach(t.Context(), sqltest.NewXID(), xa.Options{})
 	failure(t, err, xa.Unavailable, "cannot connect")
 	link.Restore()
 
-	b := d.begin(xa.Options{}, insert)
+	b := d.Begin(xa.Options{}, insert)
 	link.On("XA COMMIT", testenv.SwallowReply)
 	require.ErrorIs(t, b.Commit(t.Context()), xa.ErrOutcomeUnknown)
-	require.Eventually(t, func() bool { return d.count("kv") == 1 }, time.Minute, 10*time.Millisecond)
+	require.Eventually(t, func() bool { return d.Count("kv") == 1 }, time.Minute, 10*time.Millisecond)
 
-	b = d.begin(xa.Options{}, insert)
+	b = d.Begin(xa.Options{}, insert)
 	link.Cut()
 	link.Restore()
 	failure(t, b.Commit(t.Context()), xa.Unavailable, "lost")
 
-	b = d.begin(xa.Options{}, insert)
-	receipt := b.vote(xa.VoteYes)
+	b = d.Begin(xa.Options{}, insert)
+	receipt := b.Vote(xa.VoteYes)
 	link.Cut()
 	link.Restore()
-	require.NoError(t, d.resource.Commit(t.Context(), b.xid, receipt))
+	require.NoError(t, d.Resource.Commit(t.Context(), b.XID, receipt))
 
 	// The server is told how long to wait for a daemon that falls silent.
-	b = d.begin(xa.Options{Deadline: time.Now().Add(time.Hour)})
-	b.run(op("select 1 from dual where @@wait_timeout between 3000 and 3660", `"expect_rows":1`))
+	b = d.Begin(xa.Options{Deadline: time.Now().Add(time.Hour)})
+	b.Result(op("select 1 from dual where @@wait_timeout between 3000 and 3660", `"expect_rows":1`))
 	link.Freeze()
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
 	_, err = b.Exec(ctx, op(insert))
 	failure(t, err, xa.Timeout, "in time")
 	link.Restore()
-	require.Equal(t, 2, d.count("kv"))
+	require.Equal(t, 2, d.Count("kv"))
 }

@@ -12,7 +12,7 @@ import (
 
 func TestValuesPassExactlyBothWays(t *testing.T) {
 	d := newDatabase(t)
-	d.exec("create domain pair as int[]")
+	d.Do("create domain pair as int[]")
 	for _, test := range []struct{ typ, arg, result, encoding string }{
 		{typ: "int8", arg: `null`},
 		{typ: "int8", arg: `9007199254740993`},
@@ -59,23 +59,23 @@ func TestValuesPassExactlyBothWays(t *testing.T) {
 		if test.result == "" {
 			test.result = test.arg
 		}
-		got, err := d.try(op("select $1::"+test.typ+" as v", `"args":[`+test.arg+`]`, `"encoding":"`+test.encoding+`"`))
+		got, err := d.Try(op("select $1::"+test.typ+" as v", `"args":[`+test.arg+`]`, `"encoding":"`+test.encoding+`"`))
 		require.NoError(t, err, test)
 		require.Equal(t, `{"rows_affected":1,"columns":["v"],"rows":[[`+test.result+`]]}`, got)
 	}
 }
 
 func TestResults(t *testing.T) {
-	b := newDatabase(t).begin(xa.Options{})
-	require.Equal(t, `{"rows_affected":0,"columns":["k"],"rows":[]}`, b.run(op("select k from kv", `"expect_rows":0`)))
-	require.Equal(t, `{"rows_affected":0}`, b.run(op("update kv set v = ''")))
+	b := newDatabase(t).Begin(xa.Options{})
+	require.Equal(t, `{"rows_affected":0,"columns":["k"],"rows":[]}`, b.Result(op("select k from kv", `"expect_rows":0`)))
+	require.Equal(t, `{"rows_affected":0}`, b.Result(op("update kv set v = ''")))
 	require.False(t, b.Wrote())
-	require.Equal(t, `{"rows_affected":2,"columns":["k"],"rows":[["a"],["b"]]}`, b.run(op("insert into kv values ('a'), ('b') returning k")))
+	require.Equal(t, `{"rows_affected":2,"columns":["k"],"rows":[["a"],["b"]]}`, b.Result(op("insert into kv values ('a'), ('b') returning k")))
 	require.True(t, b.Wrote())
-	b.run(op("savepoint s"))
-	require.Equal(t, `{"rows_affected":2}`, b.run(op("delete from kv;", `"expect_rows":2`)))
-	b.run(op("ROLLBACK work /**/ TO s"))
-	require.Contains(t, b.run(op("(select count(*) from kv)")), "[[2]]")
+	b.Result(op("savepoint s"))
+	require.Equal(t, `{"rows_affected":2}`, b.Result(op("delete from kv;", `"expect_rows":2`)))
+	b.Result(op("ROLLBACK work /**/ TO s"))
+	require.Contains(t, b.Result(op("(select count(*) from kv)")), "[[2]]")
 }
 
 func TestRefusals(t *testing.T) {
@@ -97,49 +97,49 @@ func TestRefusals(t *testing.T) {
 		{op("select repeat('x', 1 << 20) from generate_series(1, 17)"), xa.Limit, "16 MiB"},
 		{op("do $$ begin raise using errcode = '40P01'; end $$"), xa.Deadlock, ""},
 	} {
-		_, err := d.try(test.op)
+		_, err := d.Try(test.op)
 		failure(t, err, test.code, test.text)
 	}
 }
 
 func TestUserSQLCannotEndTheBranch(t *testing.T) {
 	d := newDatabase(t)
-	d.exec("create procedure sneak() language plpgsql as 'begin commit; end'")
+	d.Do("create procedure sneak() language plpgsql as 'begin commit; end'")
 	for _, sql := range []string{
 		"COMMIT", "end", "Abort", " ;;commit and chain", "rollback", "rollback transaction and chain", "begin", "start transaction",
 		"prepare transaction 'x'", "/* /* */ select */ commit", "/*/ select */commit", "-- select\rcommit", "\fcommit",
 		"select 1; commit", "rollback to s; commit", "call sneak()", "do 'begin commit; end'", "copy kv to stdout", "discard all",
 	} {
-		b := d.begin(xa.Options{}, insert, "savepoint s")
+		b := d.Begin(xa.Options{}, insert, "savepoint s")
 		_, err := b.Exec(t.Context(), op(sql))
 		require.Error(t, err, sql)
 		require.NoError(t, b.Rollback(t.Context()))
-		require.Zero(t, d.count("kv"), sql)
+		require.Zero(t, d.Count("kv"), sql)
 	}
 }
 
 func TestNoSessionStateReachesTheNextBranch(t *testing.T) {
 	d := newDatabase(t)
-	d.exec("create sequence s")
+	d.Do("create sequence s")
 	const state = `select current_user, current_setting('search_path'), coalesce(current_setting('app.tenant', true), ''),
 		(select count(*) from pg_locks where locktype = 'advisory' and pid = pg_backend_pid()),
 		(select count(*) from pg_cursors where name <> ''), to_regclass('pg_temp.t'), pg_backend_pid()`
-	clean, err := d.try(op(state))
+	clean, err := d.Try(op(state))
 	require.NoError(t, err)
 	dirty := []string{insert, "select pg_advisory_lock(1), nextval('s'), set_config('app.tenant', 'x', false)", "set search_path = x", "set role pg_monitor"}
 	for name, end := range map[string]func(){
-		"rollback": func() { require.NoError(t, d.begin(xa.Options{}, dirty...).Rollback(t.Context())) },
-		"prepare":  func() { d.begin(xa.Options{}, dirty...).prepare() },
+		"rollback": func() { require.NoError(t, d.Begin(xa.Options{}, dirty...).Rollback(t.Context())) },
+		"prepare":  func() { d.Begin(xa.Options{}, dirty...).Vote(xa.VoteYes) },
 		"commit": func() {
-			b := d.begin(xa.Options{}, append([]string{"create temp table t ()", "declare c cursor with hold for select 1"}, dirty...)...)
+			b := d.Begin(xa.Options{}, append([]string{"create temp table t ()", "declare c cursor with hold for select 1"}, dirty...)...)
 			require.NoError(t, b.Commit(t.Context()))
 		},
 	} {
 		end()
-		got, err := d.try(op(state))
+		got, err := d.Try(op(state))
 		require.NoError(t, err)
 		require.Equal(t, clean, got, name)
-		_, err = d.try(op("select lastval()"))
+		_, err = d.Try(op("select lastval()"))
 		require.Error(t, err, name)
 	}
 }
@@ -147,33 +147,33 @@ func TestNoSessionStateReachesTheNextBranch(t *testing.T) {
 func TestIsolationAndReadOnlyMode(t *testing.T) {
 	d := newDatabase(t)
 	for level, name := range map[xa.Isolation]string{"": "read committed", xa.RepeatableRead: "repeatable read", xa.Serializable: "serializable"} {
-		b := d.begin(xa.Options{Isolation: level})
-		require.Contains(t, b.run(op("show transaction_isolation")), name)
+		b := d.Begin(xa.Options{Isolation: level})
+		require.Contains(t, b.Result(op("show transaction_isolation")), name)
 		require.NoError(t, b.Rollback(t.Context()))
 	}
 
-	d.exec(insert)
-	b := d.begin(xa.Options{Isolation: xa.RepeatableRead}, "select * from kv")
-	d.exec("update kv set v = 'outside'")
+	d.Do(insert)
+	b := d.Begin(xa.Options{Isolation: xa.RepeatableRead}, "select * from kv")
+	d.Do("update kv set v = 'outside'")
 	_, err := b.Exec(t.Context(), op("delete from kv"))
 	require.Equal(t, "40001", failure(t, err, xa.Conflict, "").SQLState)
 	require.NoError(t, b.Rollback(t.Context()))
 
 	for _, lift := range []string{"set transaction read write", "reset transaction_read_only"} {
-		b = d.begin(xa.Options{ReadOnly: true})
+		b = d.Begin(xa.Options{ReadOnly: true})
 		if _, err = b.Exec(t.Context(), op(lift)); err == nil {
-			b.run(op(insert))
+			b.Result(op(insert))
 			err = b.Commit(t.Context())
 		}
 		require.Error(t, err, lift)
 		require.NoError(t, b.Rollback(t.Context()))
 	}
-	require.Equal(t, 1, d.count("kv"))
+	require.Equal(t, 1, d.Count("kv"))
 }
 
 func TestVotes(t *testing.T) {
 	d := newDatabase(t)
-	d.exec(insert + "; create function sneak() returns void language sql as $$" + insert + "$$")
+	d.Do(insert + "; create function sneak() returns void language sql as $$" + insert + "$$")
 	for sql, want := range map[string]xa.Vote{
 		"select * from kv":            xa.VoteReadOnly,
 		"delete from kv where false":  xa.VoteReadOnly,
@@ -182,7 +182,7 @@ func TestVotes(t *testing.T) {
 		"notify c":                    xa.VoteNo,
 		"select PG_NOTIFY('c', 'hi')": xa.VoteNo,
 	} {
-		b := d.begin(xa.Options{}, sql)
+		b := d.Begin(xa.Options{}, sql)
 		vote, _, err := b.Prepare(t.Context())
 		require.Equal(t, want, vote, sql)
 		if want == xa.VoteNo {
@@ -190,41 +190,41 @@ func TestVotes(t *testing.T) {
 		}
 		require.NoError(t, b.Rollback(t.Context()))
 	}
-	require.NoError(t, d.begin(xa.Options{}, "notify c").Commit(t.Context()))
+	require.NoError(t, d.Begin(xa.Options{}, "notify c").Commit(t.Context()))
 
-	b := d.begin(xa.Options{}, "select pg_advisory_xact_lock(7)")
+	b := d.Begin(xa.Options{}, "select pg_advisory_xact_lock(7)")
 	vote, _, _ := b.Prepare(t.Context())
 	require.Equal(t, xa.VoteReadOnly, vote)
-	require.Equal(t, 1, d.count("pg_locks where locktype = 'advisory' and objid = 7"), "a reader keeps its locks until it is released")
+	require.Equal(t, 1, d.Count("pg_locks where locktype = 'advisory' and objid = 7"), "a reader keeps its locks until it is released")
 }
 
 func TestAOnePhaseCommitIsSynchronous(t *testing.T) {
 	d := newDatabase(t)
-	d.exec(`create function witness() returns trigger language plpgsql as
+	d.Do(`create function witness() returns trigger language plpgsql as
 			$$ begin update kv set v = current_setting('synchronous_commit'); return null; end $$;
 		create constraint trigger at_commit after insert on kv initially deferred for each row execute function witness()`)
-	require.NoError(t, d.begin(xa.Options{}, "set synchronous_commit = off", insert).Commit(t.Context()))
-	require.Equal(t, 1, d.count("kv where v = 'on'"))
+	require.NoError(t, d.Begin(xa.Options{}, "set synchronous_commit = off", insert).Commit(t.Context()))
+	require.Equal(t, 1, d.Count("kv where v = 'on'"))
 }
 
 func TestTheStatementCache(t *testing.T) {
 	d := newDatabase(t)
 	const all = "select * from kv"
-	require.NoError(t, d.begin(xa.Options{}, all).Rollback(t.Context()))
-	d.exec("alter table kv add first int")
-	got, err := d.try(op(all))
+	require.NoError(t, d.Begin(xa.Options{}, all).Rollback(t.Context()))
+	d.Do("alter table kv add first int")
+	got, err := d.Try(op(all))
 	require.NoError(t, err)
 	require.Contains(t, got, "first")
 
-	d.exec("alter table kv add second int")
-	b := d.begin(xa.Options{}, insert)
+	d.Do("alter table kv add second int")
+	b := d.Begin(xa.Options{}, insert)
 	_, err = b.Exec(t.Context(), op(all))
 	require.True(t, failure(t, err, xa.Conflict, "changed").Retryable, "work that has run is never begun again")
 	require.NoError(t, b.Rollback(t.Context()))
 
-	b = d.begin(xa.Options{}, insert, all)
+	b = d.Begin(xa.Options{}, insert, all)
 	for i := range 300 {
-		b.run(op(fmt.Sprint("select ", i)))
+		b.Result(op(fmt.Sprint("select ", i)))
 	}
-	require.Contains(t, b.run(op("select count(*) < 257 from pg_prepared_statements")), "true")
+	require.Contains(t, b.Result(op("select count(*) < 257 from pg_prepared_statements")), "true")
 }

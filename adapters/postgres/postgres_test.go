@@ -3,7 +3,6 @@ package postgres_test
 import (
 	"context"
 	"crypto/rand"
-	"database/sql"
 	"encoding/json"
 	"fmt"
 	"net/url"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/tmd-project/tmd/adapters/internal/sqltest"
 	"github.com/tmd-project/tmd/adapters/postgres"
 	"github.com/tmd-project/tmd/internal/testenv"
 	"github.com/tmd-project/tmd/xa"
@@ -21,34 +21,23 @@ import (
 
 func TestMain(m *testing.M) { testenv.Main(m) }
 
-// database is a database with the table kv, seen from outside and through a
-// resource with one connection, so that each branch gets the last one's session.
-type database struct {
-	*testing.T
-	url      string
-	outside  *sql.DB
-	resource xa.Resource
-}
+type (
+	database = sqltest.Database
+	branch   = sqltest.Branch
+)
+
+var op, failure = sqltest.Op, sqltest.Failure
+
+const insert = "insert into kv values (md5(random()::text), 'v')"
 
 func newDatabase(t *testing.T) *database {
 	return databaseAt(t, testenv.SharedPostgres(t).NewDatabase(t))
 }
 
 func databaseAt(t *testing.T, url string) *database {
-	outside, err := sql.Open("postgres", url)
-	require.NoError(t, err)
-	outside.SetMaxIdleConns(0)
-	t.Cleanup(func() { _ = outside.Close() })
-	d := &database{T: t, url: url, outside: outside}
-	d.exec("create table kv (k text primary key, v text)")
-	d.reach(url)
+	d := sqltest.New(t, postgres.Adapter(), url, url)
+	d.Do("create table kv (k text primary key, v text)")
 	return d
-}
-
-func (d *database) reach(url string) {
-	r := open(d.T, url, 1)
-	d.Cleanup(func() { _ = r.Close() })
-	d.resource = r
 }
 
 func open(t *testing.T, url string, connections int) xa.Resource {
@@ -57,83 +46,12 @@ func open(t *testing.T, url string, connections int) xa.Resource {
 	return r
 }
 
-func (d *database) exec(sql string) {
-	d.Helper()
-	_, err := d.outside.Exec(sql)
-	require.NoError(d, err)
-}
-
-func (d *database) count(from string) (n int) {
-	d.Helper()
-	require.NoError(d, d.outside.QueryRow("select count(*) from "+from).Scan(&n))
-	return n
-}
-
-func op(sql string, members ...string) json.RawMessage {
-	text, _ := json.Marshal(sql)
-	return fmt.Appendf(nil, `{%s}`, strings.Join(append(members, `"resource":"r","sql":`+string(text)), ","))
-}
-
-const insert = "insert into kv values (md5(random()::text), 'v')"
-
-type branch struct {
-	xa.Branch
-	*database
-	xid xa.XID
-}
-
-func (d *database) begin(opts xa.Options, statements ...string) branch {
-	d.Helper()
-	xid := xa.XID{Transaction: strings.ToLower(rand.Text()), Branch: "b"}
-	handle, err := d.resource.Begin(d.Context(), xid, opts)
-	require.NoError(d, err)
-	d.Cleanup(func() { _ = handle.Rollback(context.Background()) })
-	b := branch{handle, d, xid}
-	for _, sql := range statements {
-		b.run(op(sql))
-	}
-	return b
-}
-
-func (b branch) run(op json.RawMessage) string {
-	b.Helper()
-	result, err := b.Exec(b.Context(), op)
-	require.NoError(b, err)
-	return string(result)
-}
-
-func (b branch) prepare() xa.Receipt {
-	b.Helper()
-	vote, receipt, err := b.Prepare(b.Context())
-	require.NoError(b, err)
-	require.Equal(b, xa.VoteYes, vote)
-	return receipt
-}
-
-// try runs one operation in a branch of its own, and rolls that back.
-func (d *database) try(op json.RawMessage) (string, error) {
-	d.Helper()
-	b := d.begin(xa.Options{})
-	result, err := b.Exec(d.Context(), op)
-	require.NoError(d, b.Rollback(d.Context()))
-	return string(result), err
-}
-
-func failure(t *testing.T, err error, code xa.Code, text string) xa.Error {
-	t.Helper()
-	var e *xa.Error
-	require.ErrorAs(t, err, &e)
-	require.Equal(t, code, e.Code, e.Message)
-	require.Contains(t, e.Message, text)
-	return *e
-}
-
 func TestContract(t *testing.T) {
 	server := testenv.Postgres(t)
 	d := databaseAt(t, server.NewDatabase(t))
-	d.exec("create table once (n int unique deferrable initially deferred)")
+	d.Do("create table once (n int unique deferrable initially deferred)")
 	xatest.Run(t, xatest.Harness{
-		Open: func(t *testing.T) xa.Resource { return open(t, d.url, 8) },
+		Open: func(t *testing.T) xa.Resource { return open(t, d.URL, 8) },
 		Write: func(key, value string) json.RawMessage {
 			return op("insert into kv values ($1, $2) on conflict (k) do update set v = $2", fmt.Sprintf(`"args":[%q,%q]`, key, value))
 		},
@@ -141,7 +59,7 @@ func TestContract(t *testing.T) {
 			return op("select v from kv where k = $1", fmt.Sprintf(`"args":[%q]`, key))
 		},
 		Committed: func(t *testing.T, key string) (value string) {
-			require.NoError(t, d.outside.QueryRow("select coalesce(max(v), '') from kv where k = $1", key).Scan(&value))
+			require.NoError(t, d.Outside.QueryRow("select coalesce(max(v), '') from kv where k = $1", key).Scan(&value))
 			return value
 		},
 		Connections: 8,
@@ -151,12 +69,12 @@ func TestContract(t *testing.T) {
 			server.Start(t)
 		},
 		FinishByHand: func(_ *testing.T, xid xa.XID, commit bool) {
-			d.exec(map[bool]string{true: "commit", false: "rollback"}[commit] + " prepared '" + xid.String() + "'")
+			d.Do(map[bool]string{true: "commit", false: "rollback"}[commit] + " prepared '" + xid.String() + "'")
 		},
 		OpenOther: func(t *testing.T) xa.Resource { return open(t, server.NewDatabase(t), 1) },
 		PrepareForeign: func(t *testing.T) {
-			d.exec("begin; " + insert + "; prepare transaction 'tmd1 is not my name'")
-			t.Cleanup(func() { d.exec("rollback prepared 'tmd1 is not my name'") })
+			d.Do("begin; " + insert + "; prepare transaction 'tmd1 is not my name'")
+			t.Cleanup(func() { d.Do("rollback prepared 'tmd1 is not my name'") })
 		},
 	})
 }
@@ -187,24 +105,24 @@ func TestOpenNamesWhatIsWrongAndNoPassword(t *testing.T) {
 func TestAnOrdinaryRoleIsEnough(t *testing.T) {
 	d := newDatabase(t)
 	role := "r" + strings.ToLower(rand.Text())
-	d.exec("create role " + role + " login password 'p'; grant all on kv to " + role)
-	u, err := url.Parse(d.url)
+	d.Do("create role " + role + " login password 'p'; grant all on kv to " + role)
+	u, err := url.Parse(d.URL)
 	require.NoError(t, err)
 	u.User = url.UserPassword(role, "p")
-	d.reach(u.String())
+	d.Reach(u.String())
 
-	b := d.begin(xa.Options{}, insert)
-	receipt := b.prepare()
+	b := d.Begin(xa.Options{}, insert)
+	receipt := b.Vote(xa.VoteYes)
 	for range 2 {
-		require.NoError(t, d.resource.Commit(t.Context(), b.xid, receipt))
+		require.NoError(t, d.Resource.Commit(t.Context(), b.XID, receipt))
 	}
-	d.interrupt()
+	interrupt(d)
 }
 
 // interrupt checks that a running statement ends on the server too.
-func (d *database) interrupt() {
+func interrupt(d *database) {
 	const sleeping = "pg_stat_activity where datname = current_database() and wait_event = 'PgSleep'"
-	b := d.begin(xa.Options{})
+	b := d.Begin(xa.Options{})
 	ctx, cancel := context.WithCancel(d.Context())
 	defer cancel()
 	done := make(chan error)
@@ -212,53 +130,53 @@ func (d *database) interrupt() {
 		_, err := b.Exec(ctx, op("select pg_sleep(600)"))
 		done <- err
 	}()
-	require.Eventually(d, func() bool { return d.count(sleeping) == 1 }, time.Minute, 10*time.Millisecond)
+	require.Eventually(d, func() bool { return d.Count(sleeping) == 1 }, time.Minute, 10*time.Millisecond)
 	cancel()
 	require.Error(d, <-done)
 	require.NoError(d, b.Rollback(d.Context()))
-	require.Eventually(d, func() bool { return d.count(sleeping) == 0 }, time.Minute, 10*time.Millisecond)
+	require.Eventually(d, func() bool { return d.Count(sleeping) == 0 }, time.Minute, 10*time.Millisecond)
 }
 
 func TestEvidenceAndIdentity(t *testing.T) {
 	d, other := newDatabase(t), newDatabase(t)
-	b := d.begin(xa.Options{}, insert)
-	receipt := b.prepare()
-	failure(t, other.resource.Commit(t.Context(), b.xid, receipt), xa.Unavailable, "was prepared in "+receipt.Server)
-	held, err := other.resource.Recover(t.Context())
+	b := d.Begin(xa.Options{}, insert)
+	receipt := b.Vote(xa.VoteYes)
+	failure(t, other.Resource.Commit(t.Context(), b.XID, receipt), xa.Unavailable, "was prepared in "+receipt.Server)
+	held, err := other.Resource.Recover(t.Context())
 	require.NoError(t, err)
 	require.Empty(t, held)
 
-	d.exec("rollback prepared '" + b.xid.String() + "'")
-	require.ErrorIs(t, d.resource.Commit(t.Context(), b.xid, receipt), xa.ErrHeuristicRollback)
-	require.NoError(t, d.resource.Rollback(t.Context(), b.xid, receipt))
+	d.Do("rollback prepared '" + b.XID.String() + "'")
+	require.ErrorIs(t, d.Resource.Commit(t.Context(), b.XID, receipt), xa.ErrHeuristicRollback)
+	require.NoError(t, d.Resource.Rollback(t.Context(), b.XID, receipt))
 	receipt.Evidence = "4000000000"
-	require.ErrorIs(t, d.resource.Commit(t.Context(), b.xid, receipt), xa.ErrHeuristicHazard)
+	require.ErrorIs(t, d.Resource.Commit(t.Context(), b.XID, receipt), xa.ErrHeuristicHazard)
 }
 
 func TestABrokenLink(t *testing.T) {
 	d := newDatabase(t)
-	link := testenv.Proxy(t, d.url)
+	link := testenv.Proxy(t, d.URL)
 	link.Cut()
-	d.reach(link.URL)
+	d.Reach(link.URL)
 	link.Restore()
 
-	b := d.begin(xa.Options{}, insert)
+	b := d.Begin(xa.Options{}, insert)
 	link.On("COMMIT", testenv.SwallowReply)
 	err := b.Commit(t.Context())
 	require.ErrorIs(t, err, xa.ErrOutcomeUnknown)
-	require.Equal(t, 1, d.count("kv"))
+	require.Equal(t, 1, d.Count("kv"))
 
-	b = d.begin(xa.Options{}, insert)
+	b = d.Begin(xa.Options{}, insert)
 	link.Cut()
 	link.Restore()
 	failure(t, b.Commit(t.Context()), xa.Unavailable, "lost")
 
-	b = d.begin(xa.Options{}, insert)
-	receipt := b.prepare()
+	b = d.Begin(xa.Options{}, insert)
+	receipt := b.Vote(xa.VoteYes)
 	link.Cut()
 	link.Restore()
-	require.NoError(t, d.resource.Commit(t.Context(), b.xid, receipt))
-	b = d.begin(xa.Options{}, insert) // on a new connection, in place of the dead idle one
+	require.NoError(t, d.Resource.Commit(t.Context(), b.XID, receipt))
+	b = d.Begin(xa.Options{}, insert) // on a new connection, in place of the dead idle one
 
 	link.Freeze()
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
@@ -267,15 +185,15 @@ func TestABrokenLink(t *testing.T) {
 	failure(t, err, xa.Timeout, "in time")
 	ctx, cancel = context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
-	_, err = d.resource.Recover(ctx)
+	_, err = d.Resource.Recover(ctx)
 	require.Error(t, err)
 	link.Restore()
-	require.Equal(t, 2, d.count("kv"))
+	require.Equal(t, 2, d.Count("kv"))
 }
 
 func TestPreparedTransactionsUsedUp(t *testing.T) {
 	d := databaseAt(t, testenv.Postgres(t, "max_prepared_transactions=1").URL)
-	d.begin(xa.Options{}, insert).prepare()
-	_, _, err := d.begin(xa.Options{}, insert).Prepare(t.Context())
+	d.Begin(xa.Options{}, insert).Vote(xa.VoteYes)
+	_, _, err := d.Begin(xa.Options{}, insert).Prepare(t.Context())
 	require.True(t, failure(t, err, xa.Unavailable, "max_prepared_transactions").Retryable)
 }

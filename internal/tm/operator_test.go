@@ -160,19 +160,6 @@ func TestForgetWaitsForResolvedBranches(t *testing.T) {
 	})
 }
 
-func TestAnAbandonedBranchKeepsItsDecision(t *testing.T) {
-	inWorld(t, func(w *world) {
-		a := w.node("a")
-		a.stores["x"].answerCommit(errors.New("down"))
-		id := w.ok(a.Start(w.Context(), Options{}, ops("x", "1", "y", "2"), true)).ID
-		_, err := a.Resolve(w.Context(), id, Resolution{Outcome: Committed, Reason: "burnt", Abandon: true})
-		require.NoError(w, err)
-		w.wait(2 * time.Hour)
-		require.Equal(w, []string{"x"}, a.only().Heuristic)
-		require.Len(w, a.stores["x"].prepared, 1, "no scan may roll it back")
-	})
-}
-
 func TestTheRollNamesNodesThatAreLostButNotThoseThatLeft(t *testing.T) {
 	inWorld(t, func(w *world) {
 		a, b, c := w.node("a"), w.node("b"), w.node("c")
@@ -234,7 +221,7 @@ func TestTheTimelineFollowsEachBranch(t *testing.T) {
 	})
 }
 
-func TestForgetKeepsTheDecisionOfAnAbandonedBranch(t *testing.T) {
+func TestAnAbandonedBranchKeepsItsDecisionEvenIfForgotten(t *testing.T) {
 	inWorld(t, func(w *world) {
 		a := w.node("a")
 		a.stores["x"].answerCommit(errors.New("down"))
@@ -242,6 +229,9 @@ func TestForgetKeepsTheDecisionOfAnAbandonedBranch(t *testing.T) {
 		_, err := a.Resolve(w.Context(), id, Resolution{Outcome: Committed, Reason: "burnt", Abandon: true})
 		require.NoError(w, err)
 		w.wait(2 * time.Hour)
+		require.Equal(w, []string{"x"}, a.only().Heuristic)
+		require.Len(w, a.stores["x"].prepared, 1, "no scan may roll it back")
+
 		w.ok(a.Start(w.Context(), Options{}, ops("z", "1"), true)) // moves the window on
 		require.NoError(w, a.Forget(w.Context(), id))
 		a.stores["x"].answerCommit(nil)
