@@ -30,7 +30,7 @@ func (c *cluster) pageStoreBanks(arrange layout) (a, b *node) {
 
 // Checkpoints are as frequent as can be, so that kills meet them.
 func (*pageStore) config() string {
-	return "type = 'pagestore'\npool_size = '256KiB'\ncheckpoint_size = '64KiB'"
+	return "type = 'pagestore'\nbuffer_pool_size = '256KiB'\ncheckpoint_size = '64KiB'"
 }
 
 // A marker is a counter, so that it shows a transfer that was applied twice.

@@ -97,6 +97,9 @@ func (c *Config) chooseAdapters(adapters []xa.Adapter) (map[string]xa.Adapter, e
 		}
 		a := adapters[slices.Index(types, kind)]
 		known := append([]string{"type", "url", "max_connections", "remote"}, a.Settings...)
+		if isPageStore(a) {
+			known = append([]string{"type", "remote"}, a.Settings...) // it refuses the other two
+		}
 		for _, e := range r.settings {
 			if !slices.Contains(known, e.path[2]) {
 				return nil, e.fault(fmt.Errorf("%w; type %s takes %s%s", errUnknownKey, a.Type, strings.Join(known, ", "), c.resourceKeyHint(e.path[2], known)))

@@ -70,11 +70,12 @@ func (d *direct) move(op string, t *transfer, when func(func(uintptr) bool) erro
 	t.data = data[:min(len(data), maxDirect)]
 	err := when(t.attempt)
 	t.data = nil
-	if err != nil {
+	switch {
+	case err != nil:
 		err = errors.Unwrap(err)
-	} else if t.errno != 0 {
+	case t.errno != 0:
 		err = os.NewSyscallError(op, t.errno)
-	} else {
+	default:
 		return t.moved, nil
 	}
 	local := d.LocalAddr()

@@ -49,7 +49,7 @@ func (p *lines) post(ctx context.Context, path string, body []byte) (status int,
 	l.out = append(l.out, body...)
 
 	stop := context.AfterFunc(ctx, func() { _ = l.Close() })
-	resp, err := l.exchange()
+	resp, err := l.exchange() //nolint:bodyclose // Close would read on; a line with an unread body is closed instead
 	if err == nil {
 		status = resp.StatusCode
 		reply, err = io.ReadAll(io.LimitReader(resp.Body, maxReply))
