@@ -116,7 +116,7 @@ func (c *Client) Outcome(ctx context.Context, id string) (Outcome, error) {
 	}
 	r, err := c.call(ctx, http.MethodGet, "/"+id, nil)
 	if err != nil {
-		err.ID, err.Outcome = id, Unknown
+		err.ID, err.Outcome, err.Retryable = id, Unknown, false
 		return Unknown, err
 	}
 	return r.Outcome, nil
@@ -153,7 +153,7 @@ type reply struct {
 	Replayed  bool                  `json:"replayed"`
 	Error     *struct {
 		Code, Message, Resource, SQLState string
-		Retryable                         bool
+		Retryable                         *bool
 		Op                                *int
 	} `json:"error"`
 }
@@ -188,7 +188,7 @@ func (c *Client) call(ctx context.Context, method, path string, body []byte) (*r
 	}
 	r := new(reply)
 	switch err := json.Unmarshal(data, r); {
-	case err == nil && r.Error != nil && r.Error.Code != "":
+	case err == nil && r.isFailure(status):
 		return nil, r.failure()
 	case err == nil && status < http.StatusMultipleChoices && r.ID != "" && r.Outcome != "":
 		return r, nil
@@ -217,10 +217,17 @@ func (c *Client) exchange(ctx context.Context, method, path string, body []byte)
 	return resp.StatusCode, reply, err
 }
 
+// isFailure tells the daemon's errors from a gateway's, which can look much the
+// same and say nothing of the outcome.
+func (r *reply) isFailure(status int) bool {
+	return r.Error != nil && r.Error.Code != "" && r.Error.Retryable != nil &&
+		status != http.StatusBadGateway && status != http.StatusGatewayTimeout
+}
+
 func (r *reply) failure() *Error {
 	e := &Error{
 		ID: r.ID, Outcome: r.Outcome, Heuristic: r.Heuristic, Code: r.Error.Code, Message: r.Error.Message,
-		Retryable: r.Error.Retryable, Resource: r.Error.Resource, SQLState: r.Error.SQLState, Op: -1,
+		Retryable: *r.Error.Retryable, Resource: r.Error.Resource, SQLState: r.Error.SQLState, Op: -1,
 	}
 	if r.Error.Op != nil {
 		e.Op = *r.Error.Op

@@ -55,7 +55,7 @@ func (tx *Tx) commit(ctx context.Context) (Receipt, *Error) {
 			tx.receipt = r.receipt()
 			_ = tx.end(*failure(codeFinished, "the transaction has committed"), Committed)
 			return tx.receipt, nil
-		case err.Outcome == Aborted, err.Outcome == Unknown:
+		case err.Outcome == Aborted, err.Outcome == Unknown && err.Code != codeLimit: // max_clients passes
 			return Receipt{}, tx.end(*err, err.Outcome)
 		case !pause(ctx, n):
 			err.Code = codeUnknown
@@ -139,8 +139,8 @@ func (tx *Tx) rollBack(cause *Error) *Error {
 		c.rollBack()
 	}
 	e := *cause
-	if e.Outcome == Aborted {
-		return tx.end(e, Aborted)
+	if e.Outcome == Aborted || e.Outcome == Committed {
+		return tx.end(e, e.Outcome)
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(tx.life), abortWait)
 	defer cancel()
@@ -150,7 +150,7 @@ func (tx *Tx) rollBack(cause *Error) *Error {
 		e.Heuristic = r.Heuristic
 	case err.Outcome == Committed, err.Outcome == Undecided:
 		return tx.end(e, err.Outcome) // someone else has sent Commit
-	case tx.joined:
+	case tx.joined, e.Outcome == Undecided:
 		return tx.end(e, Unknown)
 	default:
 		// Only its starter commits a transaction, so the daemon's timeout will end it.

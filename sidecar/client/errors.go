@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -42,6 +43,7 @@ const (
 	codeFinished    = "finished"
 	codeInProgress  = "in_progress"
 	codeInvalid     = "invalid"
+	codeLimit       = "limit"
 	codeOpFailed    = "op_failed"
 	codeTimeout     = "timeout"
 	codeUnavailable = "unavailable"
@@ -99,7 +101,25 @@ func (e *Error) Error() string {
 }
 
 // Unwrap returns the cause, if it arose in this process.
-func (e *Error) Unwrap() error { return e.cause }
+func (e *Error) Unwrap() error {
+	for _, outcome := range outcomeErrors {
+		if !e.Is(outcome) && errors.Is(e.cause, outcome) {
+			return foreign{e.cause}
+		}
+	}
+	return e.cause
+}
+
+var outcomeErrors = []error{ErrAborted, ErrOutcomeUnknown, ErrCommitted}
+
+// foreign is a cause that has another transaction's outcome. It matches all that the cause does but that.
+type foreign struct{ error }
+
+func (f foreign) Is(target error) bool {
+	return !slices.Contains(outcomeErrors, target) && errors.Is(f.error, target)
+}
+
+func (f foreign) As(target any) bool { return errors.As(f.error, target) }
 
 // Is matches the error for the outcome.
 func (e *Error) Is(target error) bool {
@@ -149,7 +169,8 @@ var errTimeout = fmt.Errorf("the transaction's timeout has passed: %w", context.
 
 // interrupted is the error for a context that has ended.
 func interrupted(ctx context.Context) *Error {
-	if errors.Is(context.Cause(ctx), errTimeout) {
+	// A cancellation's cause may be another transaction's timeout.
+	if errors.Is(ctx.Err(), context.DeadlineExceeded) && errors.Is(context.Cause(ctx), errTimeout) {
 		e := because(codeTimeout, errTimeout)
 		e.Retryable = true
 		return e

@@ -3,11 +3,13 @@ package client_test
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
+	"os"
 	"path"
 	"strings"
 	"sync"
@@ -40,9 +42,23 @@ func loseReply(_ http.ResponseWriter, forward func(http.ResponseWriter)) {
 	panic(http.ErrAbortHandler)
 }
 
-func badGateway(w http.ResponseWriter, forward func(http.ResponseWriter)) {
-	forward(httptest.NewRecorder())
-	http.Error(w, `{"error": "upstream"}`, http.StatusBadGateway)
+func replaceReply(status int, body string) fault {
+	return func(w http.ResponseWriter, forward func(http.ResponseWriter)) {
+		forward(httptest.NewRecorder())
+		http.Error(w, body, status)
+	}
+}
+
+// gatewayErrors are replies that a proxy may put in place of the daemon's.
+var gatewayErrors = []fault{
+	replaceReply(http.StatusBadGateway, `{"error": "upstream"}`),
+	replaceReply(http.StatusServiceUnavailable, `{"error": {"code": "Unavailable", "message": "reset"}}`),
+	replaceReply(http.StatusGatewayTimeout, `{"error": {"code": "timeout", "message": "slow", "retryable": true}}`),
+}
+
+// turnAway is what the daemon says at max_clients.
+func turnAway(w http.ResponseWriter, _ func(http.ResponseWriter)) {
+	http.Error(w, `{"id": "x", "outcome": "unknown", "error": {"code": "limit", "message": "full", "retryable": false}}`, http.StatusServiceUnavailable)
 }
 
 func newGateway(t *testing.T, faults map[string][]fault) (*gateway, *client.Client) {
@@ -86,11 +102,11 @@ func (g *gateway) seen() string {
 }
 
 func TestCommitIsAskedAgain(t *testing.T) {
-	g, tmd := newGateway(t, map[string][]fault{"commit": {loseRequest, loseReply, badGateway}})
+	g, tmd := newGateway(t, map[string][]fault{"commit": {loseRequest, turnAway, loseReply, gatewayErrors[0]}})
 	c := newCounter()
 	_, err := tmd.Run(t.Context(), c.work)
 	require.NoError(t, err)
-	require.Equal(t, "transactions ops commit commit commit commit", g.seen())
+	require.Equal(t, "transactions ops commit commit commit commit commit", g.seen())
 	c.want(t, 1)
 }
 
@@ -213,4 +229,55 @@ func TestCauseOfACancellationIsNotTheOutcome(t *testing.T) {
 			c.want(t, 1)
 		}
 	}
+}
+
+func TestGatewayErrorIsNoRefusal(t *testing.T) {
+	for _, answer := range gatewayErrors {
+		_, tmd := newGateway(t, map[string][]fault{"transactions": {answer}, "commit": {answer}, "abort": {answer}})
+		c := newCounter()
+		_, err := tmd.Do(t.Context(), []client.Op{c.add()})
+		require.ErrorIs(t, err, client.ErrOutcomeUnknown)
+		_, err = tmd.Run(t.Context(), c.work)
+		require.NoError(t, err)
+		c.want(t, 2)
+	}
+}
+
+func TestUnansweredQuestionIsNotRetryable(t *testing.T) {
+	g, tmd := newGateway(t, nil)
+	done, err := tmd.Do(t.Context(), []client.Op{newCounter().add()})
+	require.NoError(t, err)
+	g.Close()
+	_, err = tmd.Outcome(t.Context(), done.ID)
+	require.ErrorIs(t, err, client.ErrOutcomeUnknown)
+	require.False(t, failure(t, err).Retryable)
+}
+
+func TestCommitBySomeoneElseSurvivesALostAbort(t *testing.T) {
+	g, tmd := newGateway(t, map[string][]fault{"abort": {loseRequest}})
+	c := newCounter()
+	tx, err := tmd.Start(t.Context())
+	require.NoError(t, err)
+	require.NoError(t, c.work(t.Context(), tx))
+	req, err := http.NewRequest(http.MethodPost, g.URL+"/v1/transactions/"+tx.ID()+"/commit", nil)
+	require.NoError(t, err)
+	req.Header.Set("Authorization", "Bearer "+os.Getenv("TMD_TOKEN"))
+	resp, err := g.Client().Do(req)
+	require.NoError(t, err)
+	body, err := io.ReadAll(resp.Body)
+	require.NoError(t, errors.Join(err, resp.Body.Close()))
+	require.Contains(t, string(body), `"committed"`)
+	require.ErrorIs(t, c.work(t.Context(), tx), client.ErrCommitted)
+	c.want(t, 1)
+}
+
+func TestErrorHasOnlyItsOwnOutcome(t *testing.T) {
+	tmd := newClient(t, client.Config{})
+	other, own := &client.Error{Outcome: client.Committed}, &net.OpError{Op: "own", Err: io.EOF}
+	_, err := tmd.Run(t.Context(), func(context.Context, *client.Tx) error { return errors.Join(other, own) })
+	require.ErrorIs(t, err, client.ErrAborted)
+	require.NotErrorIs(t, err, client.ErrCommitted)
+	require.ErrorIs(t, err, other)
+	found, _ := errors.AsType[*net.OpError](err)
+	require.Same(t, own, found)
 }
