@@ -107,7 +107,7 @@ func (b *branch) Exec(ctx context.Context, body json.RawMessage) (result json.Ra
 		return nil, err
 	}
 	b.tainted = b.tainted || kind.taints
-	err = b.c.During(ctx, func() (err error) {
+	err = b.c.Operate(ctx, func() (err error) {
 		result, err = b.run(op, tokens, kind)
 		return err
 	})
@@ -134,9 +134,8 @@ func (b *branch) run(op *sqlop.Op, tokens []token, kind kind) (json.RawMessage, 
 	if err != nil {
 		return nil, err
 	}
-	table, err := sqlop.ReadTable(rows, values{base64: op.Base64()}.append)
+	table, err := b.c.ReadTable(rows, values{base64: op.Base64()}.append)
 	if err != nil {
-		b.c.Lost = b.c.Lost || sqlState(err) == "" // rows may be left unread
 		return nil, err
 	}
 	affected, isQuery := table.Count, len(rows.Columns()) > 0

@@ -136,8 +136,9 @@ func (b *branch) exec(ctx context.Context, body json.RawMessage, last bool) (res
 		return nil, errEnded
 	}
 	b.tainted = b.tainted || keyword == "DO"
-	b.wrote = b.wrote || notifies(keyword, op.SQL) // so that PREPARE gets to refuse it
-	err = b.c.During(ctx, func() (err error) {
+	b.wrote = b.wrote || hidesEffect(keyword, op.SQL) // so that PREPARE gets to refuse it
+	op.SQL = notCopy(op.SQL)
+	err = b.c.Operate(ctx, func() (err error) {
 		result, err = b.run(op, keyword, last)
 		if errors.Is(err, errStale) && !b.ran {
 			// Nothing of the branch has run, so nothing is lost by starting over.
@@ -193,9 +194,8 @@ func (b *branch) run(op *sqlop.Op, keyword string, last bool) (json.RawMessage, 
 		return nil, err
 	}
 	s.rowless = len(rows.Columns()) == 0
-	table, err := sqlop.ReadTable(rows, values{base64: op.Base64()}.append)
+	table, err := b.c.ReadTable(rows, values{base64: op.Base64()}.append)
 	if err != nil {
-		b.c.Lost = b.c.Lost || sqlState(err) == "" // rows may be left unread
 		return nil, err
 	}
 	affected, uncounted := rows.(tagged).Result().RowsAffected()

@@ -3,6 +3,7 @@ package postgres_test
 import (
 	"encoding/json"
 	"fmt"
+	"runtime"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -93,6 +94,7 @@ func TestRefusals(t *testing.T) {
 		{op("select $1::bytea", `"args":["!"]`, `"encoding":"base64"`), xa.Invalid, "argument $1"},
 		{op("select 1\x00"), xa.Invalid, "NUL"},
 		{op("-- nothing"), xa.Invalid, "does not begin"},
+		{op("select PG_TRY_ADVISORY_LOCK (1)"), xa.Invalid, "pg_advisory_xact_lock"},
 		{op("select 1/0"), xa.OpFailed, "division by zero"},
 		{op("select repeat('x', 1 << 20) from generate_series(1, 17)"), xa.Limit, "16 MiB"},
 		{op("do $$ begin raise using errcode = '40P01'; end $$"), xa.Deadlock, ""},
@@ -109,6 +111,7 @@ func TestUserSQLCannotEndTheBranch(t *testing.T) {
 		"COMMIT", "end", "Abort", " ;;commit and chain", "rollback", "rollback transaction and chain", "begin", "start transaction",
 		"prepare transaction 'x'", "/* /* */ select */ commit", "/*/ select */commit", "-- select\rcommit", "\fcommit",
 		"select 1; commit", "rollback to s; commit", "call sneak()", "do 'begin commit; end'", "copy kv to stdout", "discard all",
+		"/* /* */ copy */ select 1; commit", "/*/COPY*/ select 1; commit", "--\rselect 1; commit --\ncopy",
 	} {
 		b := d.Begin(xa.Options{}, insert, "savepoint s")
 		_, err := b.Exec(t.Context(), op(sql))
@@ -120,13 +123,13 @@ func TestUserSQLCannotEndTheBranch(t *testing.T) {
 
 func TestNoSessionStateReachesTheNextBranch(t *testing.T) {
 	d := newDatabase(t)
-	d.Do("create sequence s")
+	d.Do("create sequence s; create function hidden_lock() returns void language sql as 'select pg_advisory_lock(1)'")
 	const state = `select current_user, current_setting('search_path'), coalesce(current_setting('app.tenant', true), ''),
 		(select count(*) from pg_locks where locktype = 'advisory' and pid = pg_backend_pid()),
 		(select count(*) from pg_cursors where name <> ''), to_regclass('pg_temp.t'), pg_backend_pid()`
 	clean, err := d.Try(op(state))
 	require.NoError(t, err)
-	dirty := []string{insert, "select pg_advisory_lock(1), nextval('s'), set_config('app.tenant', 'x', false)", "set search_path = x", "set role pg_monitor"}
+	dirty := []string{insert, "select hidden_lock(), nextval('s'), set_config('app.tenant', 'x', false)", "set search_path = x", "set role pg_monitor"}
 	for name, end := range map[string]func(){
 		"rollback": func() { require.NoError(t, d.Begin(xa.Options{}, dirty...).Rollback(t.Context())) },
 		"prepare":  func() { d.Begin(xa.Options{}, dirty...).Vote(xa.VoteYes) },
@@ -181,12 +184,17 @@ func TestVotes(t *testing.T) {
 		"select sneak()":              xa.VoteYes,
 		"notify c":                    xa.VoteNo,
 		"select PG_NOTIFY('c', 'hi')": xa.VoteNo,
+
+		"declare c cursor with hold for select sneak()": xa.VoteNo,
+		// A foreign table's change gives no transaction number either.
+		"with w as (delete from kv where false returning 1) select from w": xa.VoteYes,
+		"with w as (select k as updated from kv) select from w":            xa.VoteReadOnly,
 	} {
 		b := d.Begin(xa.Options{}, sql)
 		vote, _, err := b.Prepare(t.Context())
 		require.Equal(t, want, vote, sql)
 		if want == xa.VoteNo {
-			require.ErrorContains(t, err, "NOTIFY")
+			require.ErrorContains(t, err, "cannot PREPARE")
 		}
 		require.NoError(t, b.Rollback(t.Context()))
 	}
@@ -196,6 +204,21 @@ func TestVotes(t *testing.T) {
 	vote, _, _ := b.Prepare(t.Context())
 	require.Equal(t, xa.VoteReadOnly, vote)
 	require.Equal(t, 1, d.Count("pg_locks where locktype = 'advisory' and objid = 7"), "a reader keeps its locks until it is released")
+}
+
+func TestALongRowIsNotReadWhole(t *testing.T) {
+	d := newDatabase(t)
+	const size = 64 << 20
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	_, err := d.Try(op(fmt.Sprintf("select repeat('x', %d)", size)))
+	runtime.ReadMemStats(&after)
+	failure(t, err, xa.Limit, "16 MiB")
+	require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(size*3/2), "only the driver's buffer, which it does not fill")
+
+	// The longest result takes half as much again on the wire.
+	_, err = d.Try(op("select convert_to(repeat('x', (12 << 20) - 100), 'utf8')", `"encoding":"base64"`))
+	require.NoError(t, err)
 }
 
 func TestAOnePhaseCommitIsSynchronous(t *testing.T) {

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"regexp"
 	"strings"
 
 	"github.com/tmd-project/tmd/xa"
@@ -30,8 +31,14 @@ func guard(sql string) (keyword string, err error) {
 	case "COPY":
 		return "", xa.Errorf(xa.Invalid, "COPY is refused: use INSERT or SELECT")
 	}
+	if lower := strings.ToLower(sql); strings.Contains(lower, "advisory_lock") && sessionLock.MatchString(lower) {
+		return "", xa.Errorf(xa.Invalid, "a session's advisory lock is refused, since it would end at the prepare, "+
+			"before the commit: use pg_advisory_xact_lock or pg_try_advisory_xact_lock")
+	}
 	return keyword, nil
 }
+
+var sessionLock = regexp.MustCompile(`\bpg_(try_)?advisory_lock(_shared)?"?\s*\(`)
 
 // nextWord skips what the server skips before a keyword, and parentheses.
 func nextWord(sql string) (word, rest string) {
@@ -66,9 +73,25 @@ func afterComment(sql string) string {
 	return ""
 }
 
-// notifies reports whether a statement seems to send a notification: an effect
-// that gets no transaction number, and so would pass for a read.
-func notifies(keyword, sql string) bool {
-	return keyword == "NOTIFY" || strings.Contains(strings.ToLower(sql), "pg_notify") ||
-		(keyword == "DO" && strings.Contains(strings.ToLower(sql), "notify"))
+// notCopy keeps lib/pq from taking a statement for COPY, which it would send with
+// all that follows a semicolon. It reads comments otherwise than the server does,
+// and gives up at a form feed, which the server takes for a blank.
+func notCopy(sql string) string {
+	if strings.Contains(strings.ToLower(sql), "copy") {
+		return "\f" + sql
+	}
+	return sql
+}
+
+var rowChange = regexp.MustCompile(`\b(insert\s+into|update|delete\s+from|merge\s+into)\b`)
+
+// hidesEffect reports whether a statement seems to have an effect that gets no
+// transaction number, and so would pass for a read: a notification, a cursor whose
+// query runs at the commit, or a change to a foreign table behind a SELECT.
+func hidesEffect(keyword, sql string) bool {
+	sql = strings.ToLower(sql)
+	return keyword == "NOTIFY" || strings.Contains(sql, "pg_notify") ||
+		(keyword == "DO" && strings.Contains(sql, "notify")) ||
+		(keyword == "DECLARE" && strings.Contains(sql, "hold")) ||
+		(keyword == "WITH" && rowChange.MatchString(sql))
 }

@@ -145,5 +145,5 @@ func refusedPrepare(err error) error {
 
 // seemsAlive reports whether the connection worked a moment ago, and the server has not spoken or hung up since.
 func (c *conn) seemsAlive() bool {
-	return time.Since(c.idleSince) <= trustedFor && socket.Quiet(c.Socket)
+	return time.Since(c.idleSince) <= trustedFor && socket.Quiet(c.Socket.Conn)
 }

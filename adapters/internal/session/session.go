@@ -29,7 +29,7 @@ type Driver interface {
 // Session is used by one goroutine at a time.
 type Session struct {
 	Driver Driver
-	Socket net.Conn
+	Socket *Socket
 	// State returns the SQLSTATE of an error after which the session lives on, or "".
 	State func(error) string
 	// Lost says that the session is in an unknown state, and must be closed.
@@ -173,7 +173,7 @@ func Use[C interface {
 // context ends before Done.
 type Dialer struct {
 	Context context.Context
-	Socket  net.Conn
+	Socket  *Socket
 	stop    func() bool
 }
 
@@ -183,7 +183,7 @@ func (d *Dialer) DialContext(ctx context.Context, network, address string) (net.
 	if err != nil {
 		return nil, err
 	}
-	d.Socket, d.stop = socket.Direct(c), context.AfterFunc(d.Context, func() { _ = c.Close() })
+	d.Socket, d.stop = &Socket{Conn: socket.Direct(c)}, context.AfterFunc(d.Context, func() { _ = c.Close() })
 	return d.Socket, nil
 }
 
