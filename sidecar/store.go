@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/tmd-project/tmd/internal/api"
+	"github.com/tmd-project/tmd/internal/offline"
 	"github.com/tmd-project/tmd/internal/vfs"
 	"github.com/tmd-project/tmd/xa"
 )
@@ -29,10 +30,13 @@ func (c *Config) withDefaultStore() *Config {
 
 func isPageStore(a xa.Adapter) bool { return strings.EqualFold(a.Type, pageStoreType) }
 
-// WithStore calls use with the directory of a stopped node's page store, which
-// need not exist yet. It fails if the node is running, or if the configuration
-// came from a file that has no such page store.
-func (c *Config) WithStore(name string, use func(dir string) error) error {
+func init() { offline.WithStore = withStore }
+
+func withStore(file string, flags map[string]string, name string, use func(dir string) error) error {
+	c, err := LoadConfig(file, flags)
+	if err != nil {
+		return err
+	}
 	if !resourceName.MatchString(name) {
 		return fmt.Errorf("%q: %w", name, errResourceName)
 	}

@@ -13,9 +13,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tmd-project/tmd/internal/api"
+	"github.com/tmd-project/tmd/internal/offline"
 	"github.com/tmd-project/tmd/internal/store"
 	"github.com/tmd-project/tmd/internal/vfs"
-	"github.com/tmd-project/tmd/sidecar"
 )
 
 // storeCLI has the flags of the page store's commands.
@@ -87,11 +87,7 @@ func (s *storeCLI) withStore(cmd *cobra.Command, use func(dir string) error) err
 	if cmd.Flags().Changed("data-dir") {
 		flags["data_dir"] = s.dataDir
 	}
-	cfg, err := sidecar.LoadConfig(s.config, flags)
-	if err != nil {
-		return err
-	}
-	return cfg.WithStore(s.resource, use)
+	return offline.WithStore(s.config, flags, s.resource, use)
 }
 
 func (s *storeCLI) restore(cmd *cobra.Command, args []string) error {
