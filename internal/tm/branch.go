@@ -262,11 +262,14 @@ func (m *Manager) phaseTwo(a protocol.Action, mayBeResolved bool) error {
 }
 
 // endInTurn is end for callers that queueRetry does not pace: operators and stand-ins.
+// It waits for its turn only as long as a stand-in waits for the answer, or repeated calls would pile up.
 func (m *Manager) endInTurn(e ending) error {
 	if r := m.resources[e.Resource]; r != nil {
 		select {
 		case r.turns <- struct{}{}:
 			defer func() { <-r.turns }()
+		case <-time.After(callTimeout):
+			return fmt.Errorf("resource %q is still busy with earlier calls", e.Resource)
 		case <-m.ctx.Done():
 			return m.ctx.Err()
 		}

@@ -209,3 +209,15 @@ func TestAStandInResolvesAnAbandonedBranchThatReturns(t *testing.T) {
 		a.holds("x", "1")
 	})
 }
+
+func TestAStandInsCallDoesNotQueueAtAHungResourceForGood(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a := w.node("a")
+		for range maxRetries {
+			a.resources["x"].turns <- struct{}{}
+		}
+		began := time.Now()
+		require.Contains(w, a.serveEnd(ending{Verb: verbCommit, Resource: "x"}).Failure.Message, "still busy")
+		require.Equal(w, callTimeout, time.Since(began))
+	})
+}
