@@ -202,7 +202,7 @@ paths:
     get:
       operationId: listInDoubt
       tags: [operators]
-      summary: List what is prepared, still being finished, heuristic or a stranger
+      summary: List what is prepared, still being finished, resolved, heuristic or a stranger
       parameters:
         - {$ref: "#/components/parameters/limit"}
         - {$ref: "#/components/parameters/after"}

@@ -50,7 +50,7 @@ func execute(adapters ...xa.Adapter) int {
 	root.AddCommand(c.asClients(
 		c.resolveCommand(),
 		c.listCommand("list", "List open and unfinished transactions", "/v1/transactions"),
-		c.listCommand("indoubt", "List what is prepared, still being finished, heuristic or a stranger", "/v1/indoubt"),
+		c.listCommand("indoubt", "List what is prepared, still being finished, resolved, heuristic or a stranger", "/v1/indoubt"),
 		&cobra.Command{Use: "run [FILE]", Short: "Run and commit a transaction from a JSON file or standard input", Args: cobra.MaximumNArgs(1), RunE: c.run},
 		&cobra.Command{Use: "show ID", Short: "Show a transaction, its timeline, and what is safe to do", Args: oneID, RunE: c.show},
 		&cobra.Command{Use: "abort ID", Short: "Abort a transaction", Args: oneID, RunE: c.abort},

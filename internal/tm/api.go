@@ -190,7 +190,7 @@ type BranchStatus struct {
 	// XID is empty for a branch of another node.
 	XID string `json:"xid,omitempty"`
 	// State is for people: active, preparing, prepared, read_only, committing,
-	// aborting, committed, aborted, unverified, unknown, stranger or heuristic.
+	// aborting, committed, aborted, unverified, unknown, resolved, stranger or heuristic.
 	State string `json:"state"`
 	// Detail is the last error, or what a heuristic outcome was.
 	Detail string `json:"detail,omitempty"`
@@ -198,7 +198,7 @@ type BranchStatus struct {
 
 // Filter selects a page of transactions, oldest first.
 type Filter struct {
-	// InDoubt keeps only what is prepared, still being finished, heuristic or a stranger.
+	// InDoubt keeps only what is prepared, still being finished, resolved, heuristic or a stranger.
 	InDoubt bool `json:"in_doubt,omitempty"`
 	// OlderThan keeps only what was started at least this long ago.
 	OlderThan time.Duration `json:"older_than_ns,omitempty"`

@@ -2,7 +2,7 @@
 // deadlines, and runs two-phase commit and recovery. It knows no adapter, no SQL
 // and no HTTP.
 //
-// Every decision is made by the state machine in internal/protocol; this package
+// Every decision is made by the state machine in package protocol; this package
 // feeds it events and carries out its actions.
 //
 // One mutex guards the state machine and all that the Manager keeps beside it.
