@@ -17,7 +17,7 @@ const (
 	// audit is for conn.report.
 	audit = probe + "; SHOW WARNINGS"
 	// anchor makes InnoDB count a transaction as a writer. It frees the locks of any
-	// other at XA PREPARE, and an UPDATE that stores what was there can pass for a change.
+	// other at XA PREPARE, and a write that changes no row can pass for a change.
 	anchor = "SAVEPOINT tmd_probe; INSERT INTO tmd_identity VALUES (-(1 + CONNECTION_ID() MOD 2147483647), ''); ROLLBACK TO SAVEPOINT tmd_probe"
 	// forgetBranch ends what XA PREPARE leaves in the session, such as the
 	// isolation level. It fails if the branch has not been detached.
@@ -42,10 +42,11 @@ type branch struct {
 	c    *conn // nil once the branch has ended
 	name name
 	// changes is what showChanges gave at the start.
-	changes      string
-	serializable bool // and free to write
+	changes  string
+	readOnly bool
 
 	wrote bool
+	tried bool // a statement that may write has run
 	idle  bool // XA END has run
 	// tainted says that the session may have changed in ways that outlast the branch.
 	tainted bool
@@ -78,7 +79,7 @@ func (r *resource) Begin(ctx context.Context, xid xa.XID, opts xa.Options) (xa.B
 		wait = strconv.Itoa(int((max(time.Until(opts.Deadline), 0) + silence).Seconds()))
 	}
 	begin = append(begin, "SET SESSION wait_timeout = "+wait, "DO LAST_INSERT_ID(0)", showChanges)
-	b := &branch{r: r, name: n, serializable: opts.Isolation == xa.Serializable && !opts.ReadOnly}
+	b := &branch{r: r, name: n, readOnly: opts.ReadOnly}
 	b.c, err = r.Work.Get(ctx, func(c *conn) error {
 		return c.During(ctx, func() (err error) {
 			b.changes, err = c.report(begin...)
@@ -142,7 +143,16 @@ func (b *branch) run(op *sqlop.Op, tokens []token, kind kind) (json.RawMessage, 
 	if err := rows.Close(); err != nil { // a procedure may fail after its first result
 		return nil, err
 	}
+	if kind.sets {
+		// The guard must go on reading quotes as the server does.
+		row, err := b.c.Row("SELECT @@sql_mode LIMIT 1")
+		if err != nil {
+			return nil, err
+		}
+		b.c.escapes = escapesOf(row[0])
+	}
 	if kind.mayWrite {
+		b.tried = true
 		count, err := b.c.report("SELECT ROW_COUNT()", audit)
 		if err != nil {
 			return nil, err
@@ -157,12 +167,12 @@ func (b *branch) run(op *sqlop.Op, tokens []token, kind kind) (json.RawMessage, 
 
 // endWork runs XA END, which fails if the server has rolled the branch back. It
 // audits once more and counts changes, since a query can write through a function.
-func (b *branch) endWork(ctx context.Context) error {
+func (b *branch) endWork(ctx context.Context, toPrepare bool) error {
 	if b.c == nil {
 		return errEnded
 	}
 	statements := []string{audit, showChanges}
-	if b.serializable && b.wrote && b.c.canAnchor {
+	if toPrepare && b.tried && !b.readOnly && b.c.canAnchor {
 		statements = append(statements, anchor)
 	}
 	return classify(b.c.During(ctx, func() error {
@@ -181,7 +191,7 @@ func (b *branch) prepare() string {
 }
 
 func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
-	if err := b.endWork(ctx); err != nil {
+	if err := b.endWork(ctx, true); err != nil {
 		return xa.VoteNo, xa.Receipt{}, err
 	}
 	if !b.wrote { // preparing it would free its locks
@@ -199,7 +209,7 @@ func (b *branch) Prepare(ctx context.Context) (xa.Vote, xa.Receipt, error) {
 func (b *branch) Commit(ctx context.Context) error {
 	if !b.idle {
 		// In a round trip of its own, so that a dead connection is a certain abort.
-		if err := b.endWork(ctx); err != nil {
+		if err := b.endWork(ctx, false); err != nil {
 			_ = b.Rollback(ctx)
 			return err
 		}

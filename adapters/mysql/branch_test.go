@@ -132,21 +132,24 @@ func TestSQLCannotEndTheBranch(t *testing.T) {
 	d := newDatabase(t)
 	d.Do("create procedure commits() commit")
 	for sql, want := range map[string]string{
-		"commit":                                "tmd begins and ends",
-		" /* a */ # b\n -- c\n RollBack":        "tmd begins and ends",
-		"rollback /* to */":                     "tmd begins and ends",
-		"xa end XID":                            "tmd begins and ends",
-		"begin not atomic xa end XID; end":      "tmd begins and ends",
-		"/*! xa end XID */":                     "executable comment",
-		"set /*M! statement a=1 for */ commit":  "executable comment",
-		"set statement sql_mode='' for commit":  "SET STATEMENT",
-		"set @a = 1, @@global.wait_timeout = 1": "cannot be rolled back",
-		"execute immediate 'commit'":            "EXECUTE is refused",
-		"truncate kv":                           "TRUNCATE is refused",
-		"lock tables kv write":                  "LOCK is refused",
-		"-- nothing":                            "does not begin",
-		"select 1; xa end XID":                  "syntax",
-		"call commits()":                        "XAER_RMFAIL",
+		"commit":                                  "tmd begins and ends",
+		" /* a */ # b\n -- c\n RollBack":          "tmd begins and ends",
+		"rollback /* to */":                       "tmd begins and ends",
+		"xa end XID":                              "tmd begins and ends",
+		"begin not atomic xa end XID; end":        "tmd begins and ends",
+		"/*! xa end XID */":                       "executable comment",
+		"set /*M! statement a=1 for */ commit":    "executable comment",
+		"set statement sql_mode='' for commit":    "SET STATEMENT",
+		"set @a = 1, @@global.wait_timeout = 1":   "cannot be rolled back",
+		"execute immediate 'commit'":              "EXECUTE is refused",
+		"truncate kv":                             "TRUNCATE is refused",
+		"lock tables kv write":                    "LOCK is refused",
+		"select get_lock('a', 0)":                 "FOR UPDATE",
+		"do `release_all_locks`()":                "FOR UPDATE",
+		"insert delayed into kv values ('a', '')": "DELAYED is refused",
+		"-- nothing":                              "does not begin",
+		"select 1; xa end XID":                    "syntax",
+		"call commits()":                          "XAER_RMFAIL",
 	} {
 		b := d.Begin(xa.Options{}, insert)
 		_, err := b.Exec(t.Context(), op(strings.ReplaceAll(sql, "XID", literal(b.XID))))
@@ -160,10 +163,10 @@ func TestNothingLeaksToTheNextBranch(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
 	d.Do("create table serial (n serial)")
-	const state = "select @a, @@div_precision_increment, is_used_lock(database()), last_insert_id(), @@pseudo_slave_mode"
+	const state = "select @a, @@div_precision_increment, last_insert_id(), @@pseudo_slave_mode"
 	before, err := d.Try(op(state))
 	require.NoError(t, err)
-	for _, sql := range []string{"select @a := 1", "set div_precision_increment = 9", "select get_lock(database(), 0)", "insert into serial values ()"} {
+	for _, sql := range []string{"select @a := 1", "set div_precision_increment = 9", "insert into serial values ()"} {
 		d.Begin(xa.Options{}, insert, sql).Finish()
 		require.Eventually(t, func() bool {
 			after, err := d.Try(op(state))
@@ -245,6 +248,35 @@ func TestAnUpdateThatChangesNothingKeepsItsLocks(t *testing.T) {
 		require.NoError(t, d.Resource.Commit(t.Context(), b.XID, xa.Receipt{}))
 	}
 	require.Equal(t, 1, d.Count("tmd_identity"))
+}
+
+func TestAWriterThatChangedNoRowKeepsItsReadLocks(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t)
+	d.Do("insert into kv values ('read', 'v'), ('seen', 'v')")
+	for level, statements := range map[xa.Isolation][]string{
+		xa.Serializable:   {"select v from kv where k = 'read'", "insert ignore into kv values ('seen', 'again')"},
+		xa.RepeatableRead: {"select v from kv where k = 'read' for update", "update kv set v = 'v' where k = 'seen'"},
+	} {
+		for range 3 {
+			b := d.Begin(xa.Options{Isolation: level}, statements...)
+			vote, receipt, err := b.Prepare(t.Context())
+			require.NoError(t, err)
+			require.Zero(t, d.Count("kv where k = 'read' for update skip locked"), level)
+			if vote == xa.VoteYes {
+				require.NoError(t, d.Resource.Commit(t.Context(), b.XID, receipt))
+			} else {
+				require.NoError(t, b.Commit(t.Context()))
+			}
+		}
+	}
+}
+
+func TestTheGuardFollowsSQLMode(t *testing.T) {
+	t.Parallel()
+	b := newDatabase(t).Begin(xa.Options{}, "set sql_mode = 'NO_BACKSLASH_ESCAPES'")
+	_, err := b.Exec(t.Context(), op(`select '\', get_lock(database(), 0) -- '`))
+	failure(t, err, xa.Invalid, "GET_LOCK")
 }
 
 func TestADeadlockIsRetryable(t *testing.T) {

@@ -81,6 +81,7 @@ type kind struct {
 	writes, mayWrite bool
 	// taints says that it can change the session in ways that outlast the branch.
 	taints bool
+	sets   bool
 }
 
 // allowed has the first keywords of the statements that cannot end a branch.
@@ -95,7 +96,7 @@ var allowed = map[string]kind{
 	"WITH":    {mayWrite: true},
 	"CALL":    {mayWrite: true, taints: true},
 	"DO":      {taints: true},
-	"SET":     {taints: true},
+	"SET":     {taints: true, sets: true},
 }
 
 // guard refuses a statement that could end the branch, or act outside it.
@@ -126,8 +127,13 @@ func guard(tokens []token) (kind, error) {
 		return kind{}, xa.Errorf(xa.Invalid, "SET STATEMENT is refused: use SET, which lasts until the end of the branch")
 	case keyword == "SET" && has(tokens, "GLOBAL", "PERSIST", "PERSIST_ONLY"), has(tokens, "OUTFILE", "DUMPFILE"):
 		return kind{}, xa.Errorf(xa.Invalid, "SET GLOBAL, INTO OUTFILE and INTO DUMPFILE are refused: they cannot be rolled back")
+	case k.writes && has(next, "DELAYED"):
+		return kind{}, xa.Errorf(xa.Invalid, "DELAYED is refused: the server would write outside the transaction")
+	case has(tokens, "GET_LOCK", "`GET_LOCK`", "RELEASE_ALL_LOCKS", "`RELEASE_ALL_LOCKS`"):
+		return kind{}, xa.Errorf(xa.Invalid, "GET_LOCK and RELEASE_ALL_LOCKS are refused: a session's lock would end at the prepare, "+
+			"before the commit; lock a row with SELECT ... FOR UPDATE")
 	}
-	k.taints = k.taints || has(tokens, "@", "GET_LOCK")
+	k.taints = k.taints || has(tokens, "@")
 	return k, nil
 }
 
