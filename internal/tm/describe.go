@@ -10,6 +10,8 @@ import (
 	"github.com/tmd-project/tmd/xa"
 )
 
+// Other nodes' Resolve goes by these, and by the names that roleName, stateName and
+// stepName give. They are thus part of the messages between nodes, and cannot change.
 const (
 	stateDone      = "done"
 	stateStranger  = "stranger"

@@ -50,7 +50,7 @@ func (r *resource) preparesEarly() bool {
 
 // countEarly has t count towards maxEarly, if there is room. The caller holds the mutex.
 func (m *Manager) countEarly(t *txn) bool {
-	if !t.early && m.early < maxEarly {
+	if !t.early && m.early < maxEarly && t.Open() { // one that has ended would never be uncounted
 		t.early = true
 		m.early++
 	}

@@ -83,6 +83,46 @@ func TestAResolutionIsComparedWithTheDecision(t *testing.T) {
 	}
 }
 
+// voteUnheard leaves b prepared, and a waiting for its vote.
+func voteUnheard(a *node, lose func(envelope) bool) (id string) {
+	a.w.deliver(func(e envelope) int {
+		if lose(e) {
+			return 0
+		}
+		return dropping(protocol.MsgVoteYes)(e)
+	})
+	id = a.begin("x", "1", "b/x", "2")
+	go func(m *Manager) { _, _ = m.Commit(a.w.Context(), id, nil) }(a.Manager)
+	a.w.wait(100 * time.Millisecond)
+	return id
+}
+
+func TestResolveRefusesThoughTheVerdictIsLost(t *testing.T) {
+	inWorld(t, func(w *world) {
+		a, b := w.node("a"), w.node("b")
+		id := voteUnheard(a, func(e envelope) bool { return e.Call != nil && e.Call.Kind == callVerdict })
+		require.Contains(w, w.fails(Refused, Unknown)(b.resolveAs(id, Aborted)).Message, "has yet to decide")
+	})
+}
+
+func TestANodeResolvedAsAbortedVotesNo(t *testing.T) {
+	for _, restart := range []bool{false, true} {
+		inWorld(t, func(w *world) {
+			a, b := w.node("a"), w.node("b")
+			id := voteUnheard(a, func(e envelope) bool { return e.Call != nil && (e.Call.Kind == callShow || e.Call.Kind == callVerdict) })
+			w.ok(b.resolveAs(id, Aborted))
+			if restart {
+				b.stop()
+				b.start()
+			}
+			w.deliver(nil)
+			w.wait(time.Minute)
+			a.holds("x")
+			require.Empty(w, a.List(w.Context(), Filter{AllNodes: true}).Statuses)
+		})
+	}
+}
+
 func TestResolveRefusesWhatAnyNodeKnowsToBeWrong(t *testing.T) {
 	inWorld(t, func(w *world) {
 		a, b, c := w.node("a"), w.node("b"), w.node("c")

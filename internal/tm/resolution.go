@@ -18,7 +18,7 @@ const resolutionRetry = 2 * time.Second
 var errResolving = errors.New("an operator's decision is being carried out")
 
 // resolution is an operator's decision, from its record until the coordinator
-// has been heard. The protocol knows nothing of it, and goes on asking for the
+// has been heard. The protocol goes on asking for the
 // outcome; phase two then finds the branches overruled. The Manager's mutex
 // guards its fields, but for the record.
 type resolution struct {
@@ -108,6 +108,9 @@ func (m *Manager) record(rec record.Record) *resolution {
 func (m *Manager) track(rec record.Record) *resolution {
 	r := &resolution{Record: rec, progress: slices.Repeat([]error{errResolving}, len(rec.Branches)), tried: make(chan error, 1)}
 	m.resolutions[rec.Txn] = r
+	if t := m.node.Txn(rec.Txn); t != nil {
+		t.Undone = !rec.Committed
+	}
 	return r
 }
 

@@ -77,7 +77,9 @@ func (m *Manager) decisionOn(ctx context.Context, id string, known []Status) (ve
 
 // contradiction says why a resolution must not be made, or returns nil.
 func contradiction(want Outcome, verdict protocol.Outcome, live bool, known []Status) *protocol.Cause {
-	if decided := outcomeName(verdict); live {
+	// The coordinator may have shown its status, and the question for its verdict been lost.
+	deciding := func(s Status) bool { return s.Role == "coordinator" && s.Outcome == Undecided }
+	if decided := outcomeName(verdict); live || (decided == Unknown && slices.ContainsFunc(known, deciding)) {
 		return causef(Refused, "its coordinator is running and has yet to decide: wait for it, or abort the transaction there")
 	} else if decided != Unknown && decided != want {
 		return causef(Refused, "its coordinator says that the transaction is %s", decided)

@@ -54,6 +54,10 @@ func (n *Node) promise(t *Txn, branches []record.Branch) {
 func (n *Node) vote(t *Txn) {
 	switch t.State {
 	case Prepared:
+		if t.Undone { // a coordinator that has yet to hear the yes can still abort
+			n.tellCoordinator(t, Message{Kind: MsgVoteNo, Cause: new(unavailable("an operator resolved it as aborted on node " + n.journal.Node()))})
+			return
+		}
 		n.tellCoordinator(t, Message{Kind: MsgVoteYes, Resources: resourcesAt(t, Ready)})
 	case Holding:
 		n.tellCoordinator(t, Message{Kind: MsgVoteReadOnly})

@@ -66,6 +66,8 @@ type Txn struct {
 	Peers      []*Peer
 	// Disowned says that the node at the coordinator's address has another journal.
 	Disowned bool
+	// Undone says that an operator has had this node's prepared branches rolled back.
+	Undone bool
 
 	working int  // running batches of operations
 	forcing int  // forced records that are not yet durable
