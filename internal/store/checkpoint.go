@@ -88,6 +88,7 @@ func (db *DB) flush(dirty []dirtyPage) error {
 // the log that nothing needs any more.
 func (db *DB) writeCheckpoint() error {
 	db.latch.Lock()
+	db.failSlowBackups()
 	dirty, keep := db.pool.dirty(), db.oldestNeeded()
 	lsn, err := db.append(&record{kind: kindCheckpoint, txn: db.lastID, before: value{data: db.encodeTables(dirty)}})
 	db.latch.Unlock()
@@ -132,7 +133,9 @@ func (db *DB) oldestNeeded() wal.LSN {
 		oldest = min(oldest, t.first)
 	}
 	for _, s := range db.snapshots {
-		oldest = min(oldest, s.first)
+		if s.failure == nil {
+			oldest = min(oldest, s.first)
+		}
 	}
 	return oldest
 }
@@ -181,7 +184,7 @@ func (db *DB) decodeTables(tables []byte) (map[pageID]wal.LSN, error) {
 func (db *DB) carryOldTransactions() error {
 	for _, t := range db.txnsInOrder() {
 		start := db.log.End()
-		if t.state != prepared || int64(start-t.first) < db.opts.CheckpointSize+4*(t.undoBytes+int64(len(t.locks))) {
+		if t.state != prepared || int64(start-t.prepareLSN) < db.opts.CheckpointSize+4*(t.undoBytes+int64(len(t.locks))) {
 			continue
 		}
 		var last wal.LSN

@@ -111,6 +111,7 @@ type DB struct {
 	versions     *btree.BTreeG[*version]
 	versionBytes int64
 	snapshots    []*snapshot
+	maxBackupLog int64
 	// checkpointAt is the end of the log when the last checkpoint began.
 	checkpointAt wal.LSN
 }
@@ -169,7 +170,7 @@ func open(fsys vfs.FS, dir string, opts Options, identity string) (*DB, error) {
 	db := &DB{
 		fs: fsys, dir: dir, opts: opts,
 		due: make(chan struct{}, 1), closing: make(chan struct{}),
-		txns: map[uint64]*Txn{}, versions: newVersions(),
+		txns: map[uint64]*Txn{}, versions: newVersions(), maxBackupLog: maxBackupLog,
 	}
 	db.edit = edit{db: db, pages: map[pageID]*editedPage{}}
 

@@ -171,6 +171,25 @@ func TestOpenRefusals(t *testing.T) {
 }
 
 // Transfers, rollbacks, checkpoints and readers run side by side on a tiny pool.
+func TestASlowBackupDoesNotKeepTheLog(t *testing.T) {
+	db := mustOpen(t, crashfs.New(), dir, Options{})
+	db.maxBackupLog = 64 << 10
+	write := func() {
+		txn := db.Begin()
+		require.NoError(t, txn.Put(key(0), make([]byte, 100<<10)))
+		require.NoError(t, txn.Commit())
+	}
+	write()
+	_, err := db.Backup(t.Context(), writerFunc(func(p []byte) (int, error) {
+		write()
+		require.NoError(t, db.checkpoint())
+		require.Equal(t, db.log.End(), db.oldestNeeded())
+		return len(p), nil
+	}))
+	require.ErrorIs(t, err, ErrLimit)
+	require.ErrorContains(t, err, "log were written during the backup")
+}
+
 func TestABackupUnderLoadIsOneMoment(t *testing.T) {
 	const accounts, workers = 400, 4
 	db := mustOpen(t, crashfs.New(), dir, Options{PoolSize: MinPoolSize, CheckpointSize: 256 << 10})

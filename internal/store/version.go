@@ -14,6 +14,8 @@ const (
 	// maxVersionBytes bounds the versions of one transaction or one snapshot, and
 	// twice that those of all transactions.
 	maxVersionBytes = 128 << 20
+	// maxBackupLog bounds the log that a backup keeps, which is all that is written while it runs.
+	maxBackupLog = 8 << 30
 )
 
 // version says where the log has the value that a key had before a transaction
@@ -34,9 +36,23 @@ func newVersions() *btree.BTreeG[*version] {
 type snapshot struct {
 	// first is the oldest record that its versions can name.
 	first wal.LSN
-	// versions has the keys that have been committed to since. Past the limit it is nil.
+	// versions has the keys that have been committed to since. It is nil after a failure.
 	versions *btree.BTreeG[*version]
 	bytes    int64
+	failure  error
+}
+
+func (s *snapshot) fail(format string, limit int64) {
+	s.versions, s.failure = nil, fmt.Errorf("%w: "+format, ErrLimit, limit)
+}
+
+// failSlowBackups keeps a backup from filling the disk. The caller holds the latch.
+func (db *DB) failSlowBackups() {
+	for _, s := range db.snapshots {
+		if s.failure == nil && int64(db.log.End()-s.first) > db.maxBackupLog {
+			s.fail("more than %d GiB of log were written during the backup", db.maxBackupLog>>30)
+		}
+	}
 }
 
 // admit checks that t may write a key, and reports whether it is the first time.
@@ -74,7 +90,7 @@ func (t *Txn) retire(committed bool) {
 			if committed && s.versions != nil && !s.versions.Has(v) {
 				s.versions.ReplaceOrInsert(v)
 				if s.bytes += versionSize(len(v.key)); s.bytes > maxVersionBytes {
-					s.versions = nil
+					s.fail("the keys that changed during the backup take more than %d MiB", maxVersionBytes>>20)
 				}
 			}
 		}
@@ -97,8 +113,8 @@ func (r reader) sources() []*btree.BTreeG[*version] {
 
 // usable returns nil if the reader can go on. The caller holds the latch.
 func (r reader) usable() error {
-	if r.snapshot != nil && r.snapshot.versions == nil {
-		return fmt.Errorf("%w: the keys that changed during the backup take more than %d MiB", ErrLimit, maxVersionBytes>>20)
+	if r.snapshot != nil && r.snapshot.failure != nil {
+		return r.snapshot.failure
 	}
 	return r.db.usable()
 }
