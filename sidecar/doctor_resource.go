@@ -56,6 +56,10 @@ func (c *Config) checkResource(ctx context.Context, f *findings, name string, ad
 	log := hclog.NewInterceptLogger(&hclog.LoggerOptions{Output: io.Discard})
 	log.RegisterSink(logged)
 	t := trial{f: f, name: name, kind: strings.ToLower(adapter.Type), config: r}
+	if err := c.checkNotLost(name); err != nil && isPageStore(adapter) {
+		f.fault("bring the store back, or give it up, before the node starts", err)
+		return
+	}
 	dir, err := c.newScratch()
 	if err == nil {
 		defer func() { _ = os.RemoveAll(dir) }() // checkDataDir reports such a failure

@@ -115,7 +115,7 @@ func (c *Config) openResources(ctx context.Context, adapters map[string]xa.Adapt
 	resources := map[string]tm.Resource{}
 	for _, name := range slices.Sorted(maps.Keys(c.resources)) {
 		r := c.resources[name]
-		opened, err := adapters[name].Open(ctx, r.adapterConfig(name, c.resourceDir(name), log.Named(name)))
+		opened, err := c.open(ctx, adapters[name], r.adapterConfig(name, c.resourceDir(name), log.Named(name)))
 		if err != nil {
 			closeResources(resources, log)
 			if where := r.placeOf(err); where != "" {

@@ -1,10 +1,12 @@
 package sidecar
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -29,6 +31,55 @@ func (c *Config) withDefaultStore() *Config {
 }
 
 func isPageStore(a xa.Adapter) bool { return strings.EqualFold(a.Type, pageStoreType) }
+
+// usedMark is an empty file that says a page store has been opened. It lies outside
+// resources, which may be a volume of its own.
+func (c *Config) usedMark(name string) string { return filepath.Join(c.dataDir, "used", name) }
+
+func (c *Config) storeIsThere(name string) bool {
+	files, err := os.ReadDir(c.resourceDir(name))
+	return len(files) > 0 || (err != nil && !errors.Is(err, fs.ErrNotExist)) // opening it names that error
+}
+
+// checkNotLost keeps a new, empty store from standing in for one that has gone missing.
+func (c *Config) checkNotLost(name string) error {
+	if _, err := os.Stat(c.usedMark(name)); err == nil && !c.storeIsThere(name) {
+		return fmt.Errorf("the page store in %s is gone: mount or restore it, or delete %s to start with an empty one", c.resourceDir(name), c.usedMark(name))
+	}
+	return nil
+}
+
+func (c *Config) markUsed(name string) error {
+	mark := c.usedMark(name)
+	if _, err := os.Stat(mark); err == nil || !c.storeIsThere(name) {
+		return nil
+	}
+	if err := vfs.MkdirAll(vfs.OS{}, filepath.Dir(mark)); err != nil {
+		return err
+	}
+	if err := os.WriteFile(mark, nil, 0o600); err != nil {
+		return err
+	}
+	return vfs.OS{}.SyncDir(filepath.Dir(mark))
+}
+
+// open is the adapter's Open. A page store must be new, or still there.
+func (c *Config) open(ctx context.Context, a xa.Adapter, cfg xa.Config) (xa.Resource, error) {
+	if !isPageStore(a) {
+		return a.Open(ctx, cfg)
+	}
+	if err := c.checkNotLost(cfg.Name); err != nil {
+		return nil, err
+	}
+	store, err := a.Open(ctx, cfg)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.markUsed(cfg.Name); err != nil {
+		return nil, errors.Join(err, store.Close())
+	}
+	return store, nil
+}
 
 func init() { offline.WithStore = withStore }
 

@@ -81,6 +81,7 @@ func TestFailsIfTheBooksDoNotBalance(t *testing.T) {
 		log.SetOutput(onLine(func(line string) {
 			if strings.Contains(line, "in doubt") {
 				require.NoError(t, os.RemoveAll(filepath.Join(a.dir, "a-data", "resources")))
+				require.NoError(t, os.RemoveAll(filepath.Join(a.dir, "a-data", "used")))
 			}
 		}))
 		return story(ctx, a, b)
