@@ -172,7 +172,7 @@ func (b *branch) endWork(ctx context.Context, toPrepare bool) error {
 		return errEnded
 	}
 	statements := []string{audit, showChanges}
-	if toPrepare && b.tried && !b.readOnly && b.c.canAnchor {
+	if (toPrepare || b.c.binaryLog) && b.tried && !b.readOnly && b.c.canAnchor {
 		statements = append(statements, anchor)
 	}
 	return classify(b.c.During(ctx, func() error {

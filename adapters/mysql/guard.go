@@ -129,12 +129,22 @@ func guard(tokens []token) (kind, error) {
 		return kind{}, xa.Errorf(xa.Invalid, "SET GLOBAL, INTO OUTFILE and INTO DUMPFILE are refused: they cannot be rolled back")
 	case k.writes && has(next, "DELAYED"):
 		return kind{}, xa.Errorf(xa.Invalid, "DELAYED is refused: the server would write outside the transaction")
-	case has(tokens, "GET_LOCK", "`GET_LOCK`", "RELEASE_ALL_LOCKS", "`RELEASE_ALL_LOCKS`"):
+	case calls(tokens, "GET_LOCK"), calls(tokens, "RELEASE_ALL_LOCKS"):
 		return kind{}, xa.Errorf(xa.Invalid, "GET_LOCK and RELEASE_ALL_LOCKS are refused: a session's lock would end at the prepare, "+
 			"before the commit; lock a row with SELECT ... FOR UPDATE")
 	}
 	k.taints = k.taints || has(tokens, "@")
 	return k, nil
+}
+
+// calls reports whether a statement calls a function, whose name may be quoted.
+func calls(tokens []token, function string) bool {
+	for i := 1; i < len(tokens); i++ {
+		if tokens[i].text == "(" && strings.EqualFold(strings.Trim(tokens[i-1].text, "`\""), function) {
+			return true
+		}
+	}
+	return false
 }
 
 // LikelyWrites tells the manager whether another branch is worth keeping for a one-phase commit.

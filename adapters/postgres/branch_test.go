@@ -94,7 +94,7 @@ func TestRefusals(t *testing.T) {
 		{op("select $1::bytea", `"args":["!"]`, `"encoding":"base64"`), xa.Invalid, "argument $1"},
 		{op("select 1\x00"), xa.Invalid, "NUL"},
 		{op("-- nothing"), xa.Invalid, "does not begin"},
-		{op("select PG_TRY_ADVISORY_LOCK (1)"), xa.Invalid, "pg_advisory_xact_lock"},
+		{op("select PG_TRY_ADVISORY_LOCK /**/ (1)"), xa.Invalid, "pg_advisory_xact_lock"},
 		{op("select 1/0"), xa.OpFailed, "division by zero"},
 		{op("select repeat('x', 1 << 20) from generate_series(1, 17)"), xa.Limit, "16 MiB"},
 		{op("do $$ begin raise using errcode = '40P01'; end $$"), xa.Deadlock, ""},
@@ -187,8 +187,13 @@ func TestVotes(t *testing.T) {
 
 		"declare c cursor with hold for select sneak()": xa.VoteNo,
 		// A foreign table's change gives no transaction number either.
-		"with w as (delete from kv where false returning 1) select from w": xa.VoteYes,
-		"with w as (select k as updated from kv) select from w":            xa.VoteReadOnly,
+		"with w as (delete from kv where false returning 1) select from w":                       xa.VoteYes,
+		"do 'begin delete from kv where false; end'":                                             xa.VoteYes,
+		"explain analyze delete /**/ from kv where false":                                        xa.VoteYes,
+		"declare c cursor without hold for select 1 as threshold":                                xa.VoteReadOnly,
+		`with w as (select 'update', e'\' update', $a$ ' $$ update $a$) select from w -- update`: xa.VoteReadOnly,
+		"select 'pg_advisory_lock(1)' /* pg_advisory_lock(1) */":                                 xa.VoteReadOnly,
+		"with w as (select k as updated from kv) select from w":                                  xa.VoteReadOnly,
 	} {
 		b := d.Begin(xa.Options{}, sql)
 		vote, _, err := b.Prepare(t.Context())
@@ -215,6 +220,9 @@ func TestALongRowIsNotReadWhole(t *testing.T) {
 	runtime.ReadMemStats(&after)
 	failure(t, err, xa.Limit, "16 MiB")
 	require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(size*3/2), "only the driver's buffer, which it does not fill")
+
+	_, err = d.Try(op("do $$ begin for i in 1..40 loop raise notice '%', repeat('x', 1 << 20); end loop; end $$"))
+	require.NoError(t, err, "notices are no result")
 
 	// The longest result takes half as much again on the wire.
 	_, err = d.Try(op("select convert_to(repeat('x', (12 << 20) - 100), 'utf8')", `"encoding":"base64"`))

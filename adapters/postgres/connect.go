@@ -53,6 +53,7 @@ func parseURL(text string) (pq.Config, error) {
 	}
 	config.Runtime["extra_float_digits"] = "3" // floats as exact as the server has them
 	config.Runtime["bytea_output"] = "hex"
+	config.Runtime["client_min_messages"] = "error" // nobody reads notices, and they would count as a long row
 	return config, nil
 }
 

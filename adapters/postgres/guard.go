@@ -1,7 +1,6 @@
 package postgres
 
 import (
-	"regexp"
 	"strings"
 
 	"github.com/tmd-project/tmd/xa"
@@ -31,14 +30,12 @@ func guard(sql string) (keyword string, err error) {
 	case "COPY":
 		return "", xa.Errorf(xa.Invalid, "COPY is refused: use INSERT or SELECT")
 	}
-	if lower := strings.ToLower(sql); strings.Contains(lower, "advisory_lock") && sessionLock.MatchString(lower) {
+	if takesSessionLock(keyword, sql) {
 		return "", xa.Errorf(xa.Invalid, "a session's advisory lock is refused, since it would end at the prepare, "+
 			"before the commit: use pg_advisory_xact_lock or pg_try_advisory_xact_lock")
 	}
 	return keyword, nil
 }
-
-var sessionLock = regexp.MustCompile(`\bpg_(try_)?advisory_lock(_shared)?"?\s*\(`)
 
 // nextWord skips what the server skips before a keyword, and parentheses.
 func nextWord(sql string) (word, rest string) {
@@ -81,17 +78,4 @@ func notCopy(sql string) string {
 		return "\f" + sql
 	}
 	return sql
-}
-
-var rowChange = regexp.MustCompile(`\b(insert\s+into|update|delete\s+from|merge\s+into)\b`)
-
-// hidesEffect reports whether a statement seems to have an effect that gets no
-// transaction number, and so would pass for a read: a notification, a cursor whose
-// query runs at the commit, or a change to a foreign table behind a SELECT.
-func hidesEffect(keyword, sql string) bool {
-	sql = strings.ToLower(sql)
-	return keyword == "NOTIFY" || strings.Contains(sql, "pg_notify") ||
-		(keyword == "DO" && strings.Contains(sql, "notify")) ||
-		(keyword == "DECLARE" && strings.Contains(sql, "hold")) ||
-		(keyword == "WITH" && rowChange.MatchString(sql))
 }

@@ -18,6 +18,9 @@ func FuzzGuard(f *testing.F) {
 		if keyword, err := guard(text); err == nil && (keyword == "" || !strings.Contains(strings.ToUpper(text), keyword)) {
 			t.Fatalf("%q is taken for %q", text, keyword)
 		}
+		if code := codeOf("WITH", "/* update */ 'update' "+text); !strings.HasPrefix(code, "    ") {
+			t.Fatalf("%q has the code %q", text, code)
+		}
 		inside := asComment.Replace(text)
 		for _, gap := range []string{"/*" + inside + "*/", "/* /*" + inside + "*/ select */", "--" + inside + "\n", "--" + inside + "\r;\f"} {
 			for _, ending := range []string{"commit;", "End ", "ROLLBACK" + gap + "prepared ", "prepare" + gap + "transaction "} {
