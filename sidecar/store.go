@@ -36,9 +36,12 @@ func isPageStore(a xa.Adapter) bool { return strings.EqualFold(a.Type, pageStore
 // resources, which may be a volume of its own.
 func (c *Config) usedMark(name string) string { return filepath.Join(c.dataDir, "used", name) }
 
+// storeIsThere is false for a directory with only a lock, or a new volume's lost+found.
 func (c *Config) storeIsThere(name string) bool {
-	files, err := os.ReadDir(c.resourceDir(name))
-	return len(files) > 0 || (err != nil && !errors.Is(err, fs.ErrNotExist)) // opening it names that error
+	return slices.ContainsFunc([]string{"checkpoint", "restoring"}, func(file string) bool {
+		_, err := os.Stat(filepath.Join(c.resourceDir(name), file))
+		return !errors.Is(err, fs.ErrNotExist) // opening the store names any other error
+	})
 }
 
 // checkNotLost keeps a new, empty store from standing in for one that has gone missing.

@@ -24,7 +24,7 @@ const (
 func (db *DB) Backup(ctx context.Context, w io.Writer) (keys int64, err error) {
 	s := &snapshot{versions: newVersions()}
 	db.latch.Lock()
-	s.first = db.oldestNeeded()
+	s.first, s.began = db.oldestNeeded(), db.log.End()
 	db.snapshots = append(db.snapshots, s)
 	db.latch.Unlock()
 	defer func() {

@@ -36,6 +36,7 @@ func newVersions() *btree.BTreeG[*version] {
 type snapshot struct {
 	// first is the oldest record that its versions can name.
 	first wal.LSN
+	began wal.LSN // the end of the log at that moment
 	// versions has the keys that have been committed to since. It is nil after a failure.
 	versions *btree.BTreeG[*version]
 	bytes    int64
@@ -49,7 +50,7 @@ func (s *snapshot) fail(format string, limit int64) {
 // failSlowBackups keeps a backup from filling the disk. The caller holds the latch.
 func (db *DB) failSlowBackups() {
 	for _, s := range db.snapshots {
-		if s.failure == nil && int64(db.log.End()-s.first) > db.maxBackupLog {
+		if s.failure == nil && int64(db.log.End()-s.began) > db.maxBackupLog {
 			s.fail("more than %d GiB of log were written during the backup", db.maxBackupLog>>30)
 		}
 	}
