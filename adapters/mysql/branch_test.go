@@ -163,10 +163,11 @@ func TestNothingLeaksToTheNextBranch(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
 	d.Do("create table serial (n serial)")
-	const state = "select @a, @@div_precision_increment, last_insert_id(), @@pseudo_slave_mode"
+	d.Do("create procedure hidden_lock() do get_lock(database(), 0)")
+	const state = "select @a, @@div_precision_increment, is_used_lock(database()), last_insert_id(), @@pseudo_slave_mode"
 	before, err := d.Try(op(state))
 	require.NoError(t, err)
-	for _, sql := range []string{"select @a := 1", "set div_precision_increment = 9", "insert into serial values ()"} {
+	for _, sql := range []string{"select @a := 1", "set div_precision_increment = 9", "call hidden_lock()", "insert into serial values ()"} {
 		d.Begin(xa.Options{}, insert, sql).Finish()
 		require.Eventually(t, func() bool {
 			after, err := d.Try(op(state))

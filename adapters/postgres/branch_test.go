@@ -185,7 +185,6 @@ func TestVotes(t *testing.T) {
 		"notify c":                    xa.VoteNo,
 		"select PG_NOTIFY('c', 'hi')": xa.VoteNo,
 
-		"declare c cursor with hold for select sneak()": xa.VoteNo,
 		// A foreign table's change gives no transaction number either.
 		"with w as (delete from kv where false returning 1) select from w":                       xa.VoteYes,
 		"do 'begin delete from kv where false; end'":                                             xa.VoteYes,
@@ -199,11 +198,17 @@ func TestVotes(t *testing.T) {
 		vote, _, err := b.Prepare(t.Context())
 		require.Equal(t, want, vote, sql)
 		if want == xa.VoteNo {
-			require.ErrorContains(t, err, "cannot PREPARE")
+			require.ErrorContains(t, err, "NOTIFY")
 		}
 		require.NoError(t, b.Rollback(t.Context()))
 	}
 	require.NoError(t, d.Begin(xa.Options{}, "notify c").Commit(t.Context()))
+
+	held := d.Begin(xa.Options{}, "declare c cursor with hold for select sneak()")
+	refusal, _, err := held.Prepare(t.Context())
+	require.Equal(t, xa.VoteNo, refusal)
+	require.ErrorContains(t, err, "WITH HOLD")
+	require.NoError(t, held.Rollback(t.Context()))
 
 	b := d.Begin(xa.Options{}, "select pg_advisory_xact_lock(7)")
 	vote, _, _ := b.Prepare(t.Context())

@@ -170,7 +170,6 @@ func TestOpenRefusals(t *testing.T) {
 	require.ErrorIs(t, db.Begin().Put(key(0), nil), ErrFailed)
 }
 
-// Transfers, rollbacks, checkpoints and readers run side by side on a tiny pool.
 func TestASlowBackupDoesNotKeepTheLog(t *testing.T) {
 	db := mustOpen(t, crashfs.New(), dir, Options{})
 	db.maxBackupLog = 64 << 10
@@ -190,6 +189,7 @@ func TestASlowBackupDoesNotKeepTheLog(t *testing.T) {
 	require.ErrorContains(t, err, "log were written during the backup")
 }
 
+// Transfers, rollbacks, checkpoints and readers run side by side on a tiny pool.
 func TestABackupUnderLoadIsOneMoment(t *testing.T) {
 	const accounts, workers = 400, 4
 	db := mustOpen(t, crashfs.New(), dir, Options{PoolSize: MinPoolSize, CheckpointSize: 256 << 10})

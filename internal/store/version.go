@@ -88,7 +88,7 @@ func (t *Txn) retire(committed bool) {
 		db.versions.Delete(v)
 		v.txn = nil
 		for _, s := range db.snapshots {
-			if committed && s.versions != nil && !s.versions.Has(v) {
+			if committed && s.failure == nil && !s.versions.Has(v) {
 				s.versions.ReplaceOrInsert(v)
 				if s.bytes += versionSize(len(v.key)); s.bytes > maxVersionBytes {
 					s.fail("the keys that changed during the backup take more than %d MiB", maxVersionBytes>>20)

@@ -14,6 +14,14 @@ import (
 	"github.com/tmd-project/tmd/xa"
 )
 
+// stallCommit begins a transaction, and lets its commit go as far as the lost messages allow.
+func (n *node) stallCommit(pairs ...string) string {
+	id := n.begin(pairs...)
+	go func(m *Manager) { _, _ = m.Commit(n.w.Context(), id, nil) }(n.Manager)
+	n.w.wait(100 * time.Millisecond)
+	return id
+}
+
 // strand leaves b prepared, and stops a after it has decided to commit, or before it has heard the vote.
 func strand(a, b *node, decided bool) (id string) {
 	lost := protocol.MsgVoteYes
@@ -21,9 +29,7 @@ func strand(a, b *node, decided bool) (id string) {
 		lost = protocol.MsgCommit
 	}
 	a.w.deliver(dropping(lost))
-	id = a.begin("x", "1", "b/x", "2")
-	go func(m *Manager) { _, _ = m.Commit(a.w.Context(), id, nil) }(a.Manager)
-	a.w.wait(100 * time.Millisecond)
+	id = a.stallCommit("x", "1", "b/x", "2")
 	a.stop()
 	a.w.deliver(nil)
 	require.Equal(a.w, "prepared", b.only().State)
@@ -91,10 +97,7 @@ func voteUnheard(a *node, lose func(envelope) bool) (id string) {
 		}
 		return dropping(protocol.MsgVoteYes)(e)
 	})
-	id = a.begin("x", "1", "b/x", "2")
-	go func(m *Manager) { _, _ = m.Commit(a.w.Context(), id, nil) }(a.Manager)
-	a.w.wait(100 * time.Millisecond)
-	return id
+	return a.stallCommit("x", "1", "b/x", "2")
 }
 
 func TestResolveRefusesThoughTheVerdictIsLost(t *testing.T) {
@@ -127,9 +130,7 @@ func TestResolveRefusesWhatAnyNodeKnowsToBeWrong(t *testing.T) {
 	inWorld(t, func(w *world) {
 		a, b, c := w.node("a"), w.node("b"), w.node("c")
 		w.deliver(dropping(protocol.MsgVoteYes))
-		id := a.begin("b/x", "1", "c/x", "2")
-		go func(m *Manager) { _, _ = m.Commit(w.Context(), id, nil) }(a.Manager)
-		w.wait(100 * time.Millisecond)
+		id := a.stallCommit("b/x", "1", "c/x", "2")
 		require.Contains(w, w.fails(Refused, Undecided)(b.resolveAs(id, Aborted)).Message, "has yet to decide")
 
 		a.stop()

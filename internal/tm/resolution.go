@@ -18,9 +18,9 @@ const resolutionRetry = 2 * time.Second
 var errResolving = errors.New("an operator's decision is being carried out")
 
 // resolution is an operator's decision, from its record until the coordinator
-// has been heard. The protocol goes on asking for the
-// outcome; phase two then finds the branches overruled. The Manager's mutex
-// guards its fields, but for the record.
+// has been heard. The protocol goes on asking for the outcome; phase two then
+// finds the branches overruled. The Manager's mutex guards its fields, but for
+// the record.
 type resolution struct {
 	record.Record
 	// progress has for each branch why it is not finished, or nil.
